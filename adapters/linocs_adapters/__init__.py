@@ -1,0 +1,1 @@
+"""Adapters that put the lookahead update inside other libraries' training loops."""

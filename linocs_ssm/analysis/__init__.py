@@ -1,0 +1,1 @@
+"""Reading a fitted model: error bars, graphs and plots."""

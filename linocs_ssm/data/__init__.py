@@ -1,0 +1,1 @@
+"""The one gate for input: arrays, table files, spikes and NWB become trials."""

@@ -1,0 +1,48 @@
+"""Checks on option values. Each error names the option and lists what it takes."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+
+def check_choice(name: str, value: Any, valid: Sequence[Any], also: str = "") -> None:
+    if _is_among(value, valid):
+        return
+    close = difflib.get_close_matches(str(value), [word for word in valid if isinstance(word, str)], n=1)
+    choices = ", ".join([*map(repr, valid), *([also] if also else [])])
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"{name}={value!r} is not valid. It takes: {choices}.{hint}")
+
+
+def check_count(name: str, value: Any, *, least: int = 1, also: Sequence[Any] = ()) -> None:
+    """A whole number, or one of `also`, such as "auto" or None."""
+    if not (isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least):
+        check_choice(name, value, also, f"a whole number from {least} up")
+
+
+def check_amount(name: str, value: Any, *, positive: bool = False, also: Sequence[Any] = ()) -> None:
+    """A finite number that is not negative, or one of `also`."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (real and (value > 0 if positive else value >= 0)):
+        check_choice(name, value, also, "a number above 0" if positive else "a number from 0 up")
+
+
+def check_horizon(horizon: int | str, lengths: Sequence[int], lags: int = 1) -> int:
+    """Refuse a horizon that no trial can hold, and return the longest possible."""
+    longest = max(lengths) - lags
+    if longest < 1:
+        raise ValueError(
+            f"The longest trial has {max(lengths)} rows, and one step with lags={lags} needs {lags + 1}. "
+            "Pass longer trials, with time running down the rows."
+        )
+    if not isinstance(horizon, str) and horizon > longest:
+        raise ValueError(
+            f"horizon={horizon} is longer than every trial. The longest possible is horizon={longest}."
+        )
+    return longest
+
+
+def _is_among(value: Any, valid: Sequence[Any]) -> bool:
+    return getattr(value, "ndim", 0) == 0 and any(value == option for option in valid)

@@ -1,0 +1,168 @@
+"""The standardised units that the solvers work in, and the way back to the user's."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from linocs_ssm.data.trials import Array, Trials, read_rows, refuse_infinity
+
+CHUNK_CELLS = 2**18  # 2 MB of float64: rows are read in pieces that stay in the cache
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Count, mean and summed squared deviations of each channel's present cells. Spreads add."""
+
+    rows: int
+    count: Array
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, rows: Array) -> "Spread":
+        ones, shifted = np.ones(len(rows)), rows - rows[0]
+        count, first, total = np.full(rows.shape[1], len(rows)), rows[0], ones @ shifted
+        if not np.isfinite(total).all():
+            present = ~np.isnan(rows)
+            count, first = present.sum(0), np.nan_to_num(rows[present.argmax(0), np.arange(rows.shape[1])])
+            shifted = np.where(present, rows - first, 0)
+            total = ones @ shifted
+        offset = total / np.maximum(count, 1)
+        squares = np.einsum("ti,ti->i", shifted, shifted) - total * offset
+        return cls(len(rows), count, first + offset, np.maximum(squares, 0))
+
+    def __add__(self, other: "Spread") -> "Spread":
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / np.maximum(count, 1)
+        squares = self.squares + other.squares + gap**2 * self.count * share
+        return Spread(self.rows + other.rows, count, self.mean + gap * share, squares)
+
+    @property
+    def deviation(self) -> Array:
+        return np.sqrt(self.squares / np.maximum(self.count, 1))
+
+    @property
+    def complete(self) -> bool:
+        return bool((self.count == self.rows).all())
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """z = (y - mean) / scale, on the `live` channels. The others are constant or missing, and get no edges."""
+
+    mean: Array
+    scale: Array
+    live: Array
+
+    @classmethod
+    def of(cls, spread: Spread, *, standardize: bool = True, centre: bool = True) -> "Scaling":
+        """Without `standardize` all channels share one scale, which leaves the objective's minimum as it is."""
+        deviation = spread.deviation
+        live = deviation > 4 * np.finfo(float).eps * abs(spread.mean)
+        scale = np.where(live, deviation, 1.0)
+        if not standardize and live.any():
+            scale = np.full_like(scale, np.sqrt(np.mean(deviation[live] ** 2)))
+        return cls(np.where(live & (not centre), 0.0, spread.mean), scale, live)
+
+    def forward(self, rows: Array) -> Array:
+        """(..., D) in the user's units to (..., live) in standard ones. Always a new array."""
+        if self.live.all():
+            return (rows - self.mean) / self.scale
+        return np.ascontiguousarray(((rows - self.mean) / self.scale)[..., self.live])
+
+    def backward(self, rows: Array) -> Array:
+        full = np.zeros((*rows.shape[:-1], len(self.live)))
+        full[..., self.live] = rows
+        return full * self.scale + self.mean
+
+    def matrix(self, A: Array, source: "Scaling | None" = None, lags: int = 1) -> Array:
+        """Operators (..., live, live * lags) in the user's units. `source` scales the columns, if not self."""
+        source = source or self
+        full = np.zeros((*A.shape[:-2], len(self.live), len(source.live) * lags))
+        full[(..., *np.ix_(self.live, np.tile(source.live, lags)))] = A
+        full *= self.scale[:, None] / np.tile(source.scale, lags)
+        return full
+
+    def dynamics(self, A: Array, b: Array, lags: int = 1) -> tuple[Array, Array]:
+        """A (..., live, live * lags) and b (..., live) in the user's units."""
+        A = self.matrix(A, lags=lags)
+        return A, self.backward(b) - A @ np.tile(self.mean, lags)
+
+
+def measure(trials: Trials, argument: str = "X") -> Spread:
+    """One pass over the trials in bounded memory, which also refuses infinity."""
+    step = max(CHUNK_CELLS // trials.n_channels, 64)
+
+    def piece(number: int, start: int) -> Spread:
+        place = argument if trials.layout == "one" else f"trial {number} of {argument}"
+        return measure_rows(read_rows(trials.arrays[number], start, start + step), place, trials.names, start)
+
+    starts = ((number, start) for number, T in enumerate(trials.lengths) for start in range(0, T, step))
+    return reduce(Spread.__add__, (piece(*where) for where in starts))
+
+
+def measure_rows(rows: Array, place: str, names: Sequence[str] | None, first_row: int) -> Spread:
+    with np.errstate(invalid="ignore", over="ignore"):
+        spread = Spread.of(rows)
+    if not np.isfinite(spread.squares).all():
+        refuse_infinity(rows, place, names, first_row)
+        raise ValueError(f"{place} holds numbers too large to square. Divide it by a power of ten.")
+    return spread
+
+
+def review(trials: Trials, spread: Spread, scaling: Scaling) -> None:
+    """Warn of channels whose edges the data cannot determine."""
+    labels, live = np.array(trials.labels), scaling.live
+    if spread.rows < 2:
+        raise ValueError(
+            "X has one row (n_samples=1), and dynamics need at least two. Put time down the rows."
+        )
+    if not live.any():
+        raise ValueError("Every channel of X is constant or missing, so there are no dynamics to fit.")
+    for fault, which in (("all missing", spread.count == 0), ("constant", ~live & (spread.count > 0))):
+        if which.any():
+            _warn(f"These channels are {fault}, and get no edges: {listed(labels[which])}.")
+    if spread.rows <= live.sum():
+        _warn(
+            f"X has {trials.n_channels} channels but only {spread.rows} rows, so the fit rests on its "
+            "regularisation. It may be transposed: time must run down the rows."
+        )
+    elif len(tied := labels[live][_dependent(trials, scaling)]):
+        _warn(
+            f"These channels are linear combinations of each other: {listed(tied)}. "
+            "Predictions hold, but the edges between them are not determined."
+        )
+
+
+def listed(names: Array, most: int = 12) -> str:
+    shown = ", ".join(str(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def _dependent(trials: Trials, scaling: Scaling) -> Array:
+    """Which live channels take part in an exact linear dependence, judged on a sample of rows."""
+    size = int(scaling.live.sum())
+    wanted = max(2 * size, 1000)
+    each = -(-wanted // min(len(trials.arrays), 8))
+    pieces = []
+    for array in trials.arrays:
+        pieces.append(scaling.forward(read_rows(array, 0, each)))
+        if sum(map(len, pieces)) >= wanted:
+            break
+    rows = np.vstack(pieces)
+    rows = rows[~np.isnan(rows).any(1)]
+    if len(rows) <= size + 1:
+        return np.zeros(size, bool)
+    rows -= rows.mean(0)
+    norms = np.linalg.norm(rows, axis=0)
+    rows /= np.where(norms > 0, norms, 1)
+    # A channel that is flat in this sample alone is no dependence, so it gets a unit diagonal.
+    values, vectors = np.linalg.eigh(rows.T @ rows + np.diag(norms == 0))
+    return (vectors[:, values < 1e-11] ** 2).sum(1) > 1e-6
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, UserWarning, stacklevel=4)
