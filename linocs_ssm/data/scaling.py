@@ -51,7 +51,7 @@ class Spread:
 
 @dataclass(frozen=True)
 class Scaling:
-    """z = (y - mean) / scale, on the `live` channels. The others are constant or missing, and get no edges."""
+    """z = (y - mean) / scale, on the `live` channels. The others are constant or missing."""
 
     mean: Array
     scale: Array
@@ -59,7 +59,7 @@ class Scaling:
 
     @classmethod
     def of(cls, spread: Spread, *, standardize: bool = True, centre: bool = True) -> "Scaling":
-        """Without `standardize` all channels share one scale, which leaves the objective's minimum as it is."""
+        """Without `standardize` all channels share one scale, which leaves the minimum where it is."""
         deviation = spread.deviation
         live = deviation > 4 * np.finfo(float).eps * abs(spread.mean)
         scale = np.where(live, deviation, 1.0)
@@ -79,7 +79,7 @@ class Scaling:
         return full * self.scale + self.mean
 
     def matrix(self, A: Array, source: "Scaling | None" = None, lags: int = 1) -> Array:
-        """Operators (..., live, live * lags) in the user's units. `source` scales the columns, if not self."""
+        """Operators (..., live, live * lags) in the user's units. `source` is the columns' scaling."""
         source = source or self
         full = np.zeros((*A.shape[:-2], len(self.live), len(source.live) * lags))
         full[(..., *np.ix_(self.live, np.tile(source.live, lags)))] = A

@@ -1,13 +1,14 @@
 """How long work runs: a bar on a terminal, jobs over cores, and a refusal of what memory cannot hold."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -17,7 +18,9 @@ Result = TypeVar("Result")
 
 def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
     """Show a bar once the work has taken a second, on a terminal only."""
-    return iter(tqdm(items, desc=label, total=total, disable=None, leave=False, delay=1))
+    if not (sys.stderr and sys.stderr.isatty()):
+        return iter(items)
+    return iter(tqdm(items, desc=label, total=total, leave=False, delay=1))
 
 
 def one_thread() -> AbstractContextManager[Any]:
@@ -30,6 +33,8 @@ def run_jobs(
 ) -> list[Result]:
     """`job` on each item, in order, through joblib's active back end. Each job gets one BLAS thread."""
     with one_thread():
+        if effective_n_jobs(n_jobs) == 1:
+            return [job(item) for item in progress(items, label)]
         results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(_alone)(job, item) for item in items)
         return list(progress(results, label, len(items)))
 

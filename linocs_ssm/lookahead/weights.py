@@ -1,4 +1,4 @@
-"""The weights w[k] of the k-step errors, and the rounds in which they are applied (section 3 of the paper)."""
+"""The weights w[k] of the k-step errors, and the rounds that apply them (section 3 of the paper)."""
 
 import warnings
 from collections.abc import Callable

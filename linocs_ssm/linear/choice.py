@@ -1,0 +1,181 @@
+"""Choose horizon, ridge and anchor by predicting held-out blocks, with least squares among the candidates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from linocs_ssm.data.trials import Array
+from linocs_ssm.linear.moments import Moments
+from linocs_ssm.linear.objective import Dynamics, inverse, squared_errors, variation
+from linocs_ssm.linear.solver import NOTHING, Knowledge, solve
+from linocs_ssm.lookahead.running import run_jobs
+from linocs_ssm.lookahead.weights import Weights, ladder, step_weights
+
+RIDGES = (0.0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # in units of a channel's variance
+TIE = 0.5  # standard errors, over the folds, within which two scores count as equal
+
+
+class Candidate(NamedTuple):
+    horizon: int
+    ridge: float
+    anchor: str
+
+
+LEAST_SQUARES = Candidate(1, 0.0, "observed")
+
+
+@dataclass
+class Choice:
+    best: Candidate
+    curves: dict[Candidate, Array]  # held-out R² of each candidate that was tried, by step
+    steady: bool  # the best one's error hardly grows with the step, so still longer horizons would help
+
+
+def choose(
+    folds: Sequence[Moments],
+    *,
+    horizon: int | str = "auto",
+    ridge: float | str = "auto",
+    anchor: str = "auto",
+    weights: Weights = "uniform",
+    steps: int | None = None,
+    known: Knowledge = NOTHING,
+    n_jobs: int | None = None,
+) -> Choice:
+    """Fit to all folds but one and score on that one, in turn, for each option that is "auto".
+
+    Every candidate is scored by its mean R² over steps 1 to `steps`, which is by default as far as the
+    data can be predicted. Among those that tie with the best, the simplest wins.
+    """
+    total = reduce(Moments.__add__, folds)
+    steps = min(steps or predictable_steps(total), int(np.flatnonzero(total.count > 0)[-1]) + 1)
+    search = _Search(folds, total, steps, weights, known, n_jobs)
+    ridges = RIDGES if isinstance(ridge, str) else (float(ridge),)
+    anchors = ("denoised", "observed") if anchor == "auto" else (anchor,)
+    horizons = ladder(steps) if isinstance(horizon, str) else [horizon]
+
+    search.score(LEAST_SQUARES)
+    one_step = max((Candidate(1, value, "observed") for value in ridges), key=search.score)
+    for value in sorted({ridges[0], one_step.ridge}):
+        for name in anchors:
+            search.climb([Candidate(h, value, name) for h in horizons])
+
+    def allowed() -> list[Candidate]:
+        tried = (c for c in search.errors if c.horizon in horizons and c.ridge in ridges)
+        return [c for c in tried if c.anchor in anchors or c.horizon == 1]
+
+    # The ridge that suits one step need not suit many, so walk from the leader's while that gains.
+    leader = max(allowed(), key=search.score)
+    at = ridges.index(leader.ridge)
+    for onward in (ridges[at:], ridges[at::-1]):
+        search.climb([leader._replace(ridge=value) for value in onward], patience=1)
+
+    leader = max(allowed(), key=search.score)
+    tied = [c for c in allowed() if search.ties(c, leader)]
+    steady = search.is_steady(leader)
+    if steady:  # noise that is all in the measurement: the longer the horizon, the less of it remains
+        longest = [leader._replace(horizon=h, anchor=anchors[0]) for h in horizons if h >= leader.horizon]
+        tied = [c for c in longest if search.is_close(c, leader)][-1:] or tied
+    best = min(tied, key=lambda c: (c.horizon, -search.score(c)))
+    return Choice(best, {c: search.curve(c) for c in search.errors}, steady and best.horizon == steps)
+
+
+def predictable_steps(moments: Moments) -> int:
+    """The step at which the best direct prediction explains under a third of what it does at its best."""
+    q, best = moments.n_regressors, 0.0
+    spread = variation(moments)
+    for step in ladder(moments.horizon):
+        gram, cross, count = moments.gram[step - 1], moments.cross[step - 1], moments.count[step - 1]
+        if count <= 2 * q or spread[step - 1] <= 0:
+            return min(max(step // 2, 3), moments.horizon)
+        error = moments.energy[step - 1].sum() - np.vdot(cross @ inverse(gram), cross)
+        explained = 1 - error / spread[step - 1] * count / (count - q)
+        best = max(best, explained)
+        if step >= 4 and explained < max(best / 3, 0.01):
+            return step
+    return moments.horizon
+
+
+@dataclass
+class _Search:
+    """Fits and scores candidates on demand, each from the nearest one that is already fitted."""
+
+    folds: Sequence[Moments]
+    total: Moments
+    steps: int
+    weights: Weights
+    known: Knowledge
+    n_jobs: int | None
+    errors: dict[Candidate, Array] = field(default_factory=dict)  # (folds, steps)
+    models: dict[Candidate, list[Dynamics]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.spread = variation(self.total)[: self.steps]
+        self.scored = self.spread > 0
+        self.training = [self.total - fold for fold in self.folds]
+
+    def score(self, candidate: Candidate) -> float:
+        return float(self.curve(candidate)[self.scored].mean()) if self.scored.any() else 0.0
+
+    def curve(self, candidate: Candidate) -> Array:
+        with np.errstate(over="ignore"):
+            return 1 - self._errors(candidate).sum(0) / np.where(self.scored, self.spread, np.inf)
+
+    def climb(self, path: Sequence[Candidate], patience: int = 2) -> None:
+        """Try candidates in order, until `patience` in a row fail to beat the best of them."""
+        best, misses = -np.inf, 0
+        for candidate in path:
+            score = self.score(candidate)
+            best, misses = (score, 0) if score > best or score == -np.inf else (best, misses + 1)
+            if misses == patience:
+                return
+
+    def ties(self, candidate: Candidate, leader: Candidate) -> bool:
+        if not self.score(candidate) > self.score(leader) - 0.01:
+            return candidate == leader
+        gaps = (
+            (self._errors(candidate) - self._errors(leader))[:, self.scored] / self.spread[self.scored]
+        ).sum(1)
+        return bool(gaps.mean() <= TIE * gaps.std(ddof=1) / np.sqrt(len(gaps)) + 1e-11)
+
+    def is_close(self, candidate: Candidate, leader: Candidate) -> bool:
+        return 1 - self.score(candidate) <= 1.05 * (1 - self.score(leader))
+
+    def is_steady(self, candidate: Candidate) -> bool:
+        unexplained = 1 - self.curve(candidate)
+        early, late = unexplained[: self.steps // 4 + 1].mean(), unexplained[self.steps // 2 :].mean()
+        return bool(self.steps >= 16 and early > 1e-9 and late < min(1.5 * early, (1 + early) / 2, 0.9))
+
+    def _errors(self, candidate: Candidate) -> Array:
+        if candidate.horizon == 1:
+            candidate = candidate._replace(anchor="observed")
+        if candidate not in self.errors:
+            starts: Sequence[Dynamics | None] = [None] * len(self.folds)
+            near = [c for c in self.models if candidate.horizon <= 2 * c.horizon <= 2 * candidate.horizon]
+            if near:
+                starts = self.models[min(near, key=partial(_distance, candidate))]
+            rest = (fold.upto(candidate.horizon) for fold in self.training)
+            cases = list(zip(rest, (fold.upto(self.steps) for fold in self.folds), starts, strict=True))
+            job = partial(_hold_out, candidate, step_weights(self.weights, candidate.horizon), self.known)
+            models, errors = zip(*run_jobs(job, cases, self.n_jobs, "held-out blocks"), strict=True)
+            self.models[candidate], self.errors[candidate] = list(models), np.array(errors)
+        return self.errors[candidate]
+
+
+def _distance(one: Candidate, other: Candidate) -> float:
+    ridges = abs(np.log10((one.ridge + 1e-5) / (other.ridge + 1e-5)))
+    return ridges + (one.anchor != other.anchor) * 2 + (one.horizon != other.horizon) * 0.75
+
+
+def _hold_out(
+    candidate: Candidate, weights: Array, known: Knowledge, case: tuple[Moments, Moments, Dynamics | None]
+) -> tuple[Dynamics, Array]:
+    training, held_out, start = case
+    ridge, anchor = candidate.ridge, candidate.anchor
+    model = solve(
+        training, weights, ridge=ridge, anchor=anchor, known=known, start=start, max_iter=60, tol=1e-6
+    )
+    return model, squared_errors(model, held_out)

@@ -1,0 +1,235 @@
+"""The paper's linear objective (section 3.1) as a function of the lagged sums, with its derivatives.
+
+    loss = Σₖ w[k] Σₜ |y[t + k] - Wₖ N v[t]|² + ridge Σₖ w[k] nₖ |Wₖ|²
+
+One step maps the regressor v[t] to v[t + 1] by a matrix M whose first rows are θ = [A, b, B] and whose
+others only shift the lags and inputs along. Wₖ, the first D rows of Mᵏ, is the k-step map, and nₖ counts
+its windows. N is the anchor. It is the identity in the paper, and I - R Σ⁻¹ when denoised: that removes
+from the start what measurement noise of diagonal covariance R is expected to have added.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from linocs_ssm.data.trials import Array
+from linocs_ssm.linear.moments import Moments
+
+JITTER = 1e-12  # share of a matrix's mean diagonal that keeps it invertible when channels are dependent
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A linear model, in the units of the sums that it was fitted to."""
+
+    theta: Array  # (D, D * lags + 1 + M): the columns of A, then b, then B
+    noise: Array  # (D,): the measurement noise's variances, R
+    anchor: Array  # (D * lags, D * lags + 1 + M): windows start from the lagged rows minus anchor @ v
+    converged: bool = True
+
+    @classmethod
+    def of(cls, A: Array, b: Array, B: Array | None = None) -> "Dynamics":
+        theta = np.column_stack([A, b] if B is None else [A, b, B])
+        return cls(theta, np.zeros(len(b)), np.zeros((A.shape[1], theta.shape[1])))
+
+    @property
+    def A(self) -> Array:
+        return self.theta[:, : len(self.anchor)]
+
+    @property
+    def b(self) -> Array:
+        return self.theta[:, len(self.anchor)]
+
+    @property
+    def B(self) -> Array:
+        return self.theta[:, len(self.anchor) + 1 :]
+
+
+def step_matrix(theta: Array, moments: Moments) -> Array:
+    """M, with v[t + 1] = M v[t]."""
+    D, n, m, p = len(theta), moments.n_state, moments.n_inputs, moments.gram.shape[1]
+    M = np.zeros((p, p))
+    M[:D, : theta.shape[1]] = theta
+    M[n, n] = 1
+    if n > D:
+        M[D:n, : n - D] = np.eye(n - D)
+    if m:
+        M[n + 1 :, n + 1 :] = np.eye(p - n - 1, k=m)
+    return M
+
+
+def powers(M: Array, n_rows: int, horizon: int) -> tuple[Array, list[Array]]:
+    """The first rows of M¹ to Mᴴ, stacked, by doubling; and the squares M, M², M⁴, ... that it took."""
+    stack = np.empty((horizon * n_rows, len(M)))
+    stack[:n_rows], squares, done = M[:n_rows], [], n_rows
+    while done < len(stack):
+        squares.append(squares[-1] @ squares[-1] if squares else M)
+        more = min(done, len(stack) - done)
+        np.matmul(stack[:more], squares[-1], out=stack[done : done + more])
+        done += more
+    return stack, squares
+
+
+def squared_errors(dynamics: Dynamics, moments: Moments) -> Array:
+    """Summed squared error of the anchored predictions, by step. Infinite where they overflow."""
+    D, (n, q) = moments.n_channels, dynamics.anchor.shape
+    with np.errstate(over="ignore", invalid="ignore"):
+        maps = powers(step_matrix(dynamics.theta, moments), D, moments.horizon)[0]
+        maps[:, :q] -= maps[:, :n] @ dynamics.anchor
+        maps = maps.reshape(moments.cross.shape)
+        errors = np.einsum("kij,kij->k", maps @ moments.gram - 2 * moments.cross, maps)
+    return np.where(np.isfinite(errors), np.maximum(errors + moments.energy.sum(1), 0), np.inf)
+
+
+def variation(moments: Moments) -> Array:
+    """Summed squared deviation of the targets from their mean, by step: what R² compares errors with."""
+    totals = moments.cross[:, :, moments.n_state]
+    return moments.energy.sum(1) - (totals**2).sum(1) / np.maximum(moments.count, 1e-300)
+
+
+def inverse(matrix: Array) -> Array:
+    """Inverse of a positive semi-definite matrix, with each diagonal entry raised by a trace."""
+    diagonal = np.diag(matrix)
+    return np.linalg.inv(matrix + np.diag(JITTER * (diagonal + 1e-6 * diagonal.mean()) + 1e-100))
+
+
+class Objective:
+    """The loss over x = (θ flattened, shares), divided by the weighted number of windows.
+
+    With the denoised anchor, `shares` has one entry in [0, 1] for each channel: R[i, i] as a share of its
+    `ceiling`, 1 / Σ⁻¹[i, i], which is the variance that the other regressors leave unexplained.
+    `prior = (J, h)` adds tr(θ J θᵀ) - 2 tr(θ h) to the squared error of each step.
+    """
+
+    def __init__(
+        self,
+        moments: Moments,
+        weights: Array,
+        *,
+        ridge: float = 0.0,
+        denoise: bool = False,
+        prior: tuple[Array, Array] | None = None,
+    ) -> None:
+        self.moments = moments = moments.upto(len(weights))
+        D, n, q = moments.n_channels, moments.n_state, moments.n_regressors
+        weights = weights / max(weights @ moments.count, 1e-300)
+        self.shape, self.denoise = (D, q), denoise
+        self.gram = moments.gram * weights[:, None, None]
+        self.cross = moments.cross * weights[:, None, None]
+        self.energy = float(weights @ moments.energy.sum(1))
+        self.share = weights * moments.count  # of each step in the loss
+        self.prior = None if prior is None else (prior[0] * weights.sum(), prior[1].T * weights.sum())
+        self.ridge = None
+        if ridge:
+            self.ridge = np.outer(np.repeat(ridge * self.share, D), np.arange(moments.gram.shape[1]) != n)
+        self.ceiling, self.leak = np.zeros(D), np.zeros((n, q))
+        if denoise:
+            first = int((moments.count > 0).argmax())
+            precision = inverse(moments.gram[first, :q, :q] / moments.count[first])[:n]
+            self.ceiling = 1 / np.diag(precision).reshape(-1, D).max(0)
+            self.leak = precision * np.tile(self.ceiling, moments.lags)[:, None]
+
+    def pack(self, dynamics: Dynamics) -> Array:
+        shares = np.minimum(dynamics.noise / self.ceiling, 1) if self.denoise else []
+        return np.concatenate([dynamics.theta.ravel(), shares])
+
+    def unpack(self, x: Array, converged: bool = True) -> Dynamics:
+        D, q = self.shape
+        if not self.denoise:
+            return Dynamics(x.reshape(D, q), self.ceiling, self.leak, converged)
+        shares = x[D * q :]
+        anchor = (self.leak.reshape(-1, D, q) * shares[:, None]).reshape(-1, q)
+        return Dynamics(x[: D * q].reshape(D, q), shares * self.ceiling, anchor, converged)
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        """The loss and its gradient, in O(H D³) whatever the number of rows."""
+        model, (D, q), n = self.unpack(x), self.shape, self.moments.n_state
+        W, squares = powers(step_matrix(model.theta, self.moments), D, len(self.gram))
+        P = self._anchored(W, model).reshape(self.cross.shape)
+        pull = P @ self.gram
+        pull -= self.cross
+        loss = np.vdot(pull, P) - np.vdot(self.cross, P) + self.energy
+
+        pull, gradient = pull.reshape(W.shape), np.empty(len(x))  # pull is half of d loss / d P
+        if self.denoise:
+            leaked = pull[:, :q] @ self.leak.T
+            gradient[D * q :] = -np.einsum("ij,ij->j", leaked, W[:, :n]).reshape(-1, D).sum(0)
+            pull[:, :n] -= leaked * np.resize(x[D * q :], n)
+        if self.ridge is not None:
+            shrink = self.ridge * W
+            loss, pull = loss + np.vdot(shrink, W), pull + shrink
+        slope = _through_powers(pull, W, squares, D)[:, :q]
+        if self.prior is not None:
+            towards = model.theta @ self.prior[0] - self.prior[1]
+            loss, slope = loss + np.vdot(towards - self.prior[1], model.theta), slope + towards
+        gradient[: D * q] = slope.ravel()
+        return float(loss), 2 * gradient
+
+    def gauss_newton(self, x: Array) -> Array:
+        """The Gauss-Newton approximation of the Hessian. Its cost grows as D⁶, so it is for few channels."""
+        model, (D, q), n = self.unpack(x), self.shape, self.moments.n_state
+        H, p = self.gram.shape[:2]
+        states = self._states(model.theta)
+        # dWₖ = Σⱼ (Mʲ)[:D, :D] dθ (Mᵏ⁻¹⁻ʲ)[:q], a convolution over j.
+        effects = np.concatenate([np.zeros((H - 1, D, D)), states[:H, :D, :D]])
+        toeplitz = sliding_window_view(effects, H, axis=0).transpose(2, 0, 1, 3).reshape(-1, H)
+        dW = toeplitz @ states[H - 1 :: -1].reshape(H, -1)
+        dW = dW.reshape(D, H * D, q, p).transpose(0, 2, 1, 3).reshape(D * q, H * D, p)
+        dP = self._anchored(dW.reshape(-1, p), model).reshape(dW.shape)
+        if self.denoise:
+            W, by_share = states[1:, :D, :n].reshape(H * D, -1, D), np.zeros((D, H * D, p))
+            by_share[..., :q] = -W.transpose(2, 0, 1) @ self.leak.reshape(-1, D, q).transpose(1, 0, 2)
+            dP = np.concatenate([dP, by_share])
+        by_step = dP.reshape(len(x), H, D, p).transpose(1, 0, 2, 3)
+        weighted = (by_step.reshape(H, -1, p) @ self.gram).reshape(by_step.shape).transpose(1, 0, 2, 3)
+        hessian = weighted.reshape(len(x), -1) @ dP.reshape(len(x), -1).T
+        if self.ridge is not None:
+            hessian[: D * q, : D * q] += (dW * self.ridge).reshape(D * q, -1) @ dW.reshape(D * q, -1).T
+        if self.prior is not None:
+            hessian[: D * q, : D * q] += np.kron(np.eye(D), self.prior[0])
+        return 2 * hessian
+
+    def kronecker(self, x: Array) -> tuple[Array, Array, Array]:
+        """A cheap Hessian: the factors (D, D) and (q, q) of θ's block, and the shares' diagonal."""
+        model, (D, q), n = self.unpack(x), self.shape, self.moments.n_state
+        H, p = self.gram.shape[:2]
+        W = powers(step_matrix(model.theta, self.moments), D, H)[0].reshape(H, D, p)
+        effects = np.concatenate([np.eye(D)[None], W[:-1, :, :D]])
+        reach = np.cumsum(self.share[::-1])[::-1]  # of the steps that a change j steps earlier still affects
+        effects = (effects * np.sqrt(reach)[:, None, None]).reshape(-1, D)
+        gram = self.gram[:, :q, :q].sum(0)
+        regressors = gram + (0 if self.prior is None else self.prior[0])
+        if self.ridge is not None:
+            regressors += np.diag(self.ridge[::D, :q].sum(0))
+        gains = np.einsum("k,kij,kij->j", self.share, W[..., :n], W[..., :n])
+        shares = (gains * np.einsum("ij,ij->i", self.leak @ gram, self.leak)).reshape(-1, D).sum(0)
+        return 2 * effects.T @ effects, regressors, 2 * shares[: len(x) - D * q]
+
+    def _states(self, theta: Array) -> Array:
+        """(H + 1, q, p): the first q rows of M⁰ to Mᴴ."""
+        (H, p), q = self.gram.shape[:2], self.shape[1]
+        rows = powers(step_matrix(theta, self.moments), q, H)[0]
+        return np.concatenate([np.eye(q, p), rows]).reshape(H + 1, q, p)
+
+    def _anchored(self, W: Array, model: Dynamics) -> Array:
+        if not self.denoise:
+            return W
+        n, q = model.anchor.shape
+        P = W.copy()
+        P[:, :q] -= W[:, :n] @ model.anchor
+        return P
+
+
+def _through_powers(pull: Array, stack: Array, squares: list[Array], D: int) -> Array:
+    """Carry a gradient from the stack of `powers` back to the first D rows of M. Overwrites `pull`."""
+    by_square = None
+    for level, square in reversed(list(enumerate(squares))):
+        done = D << level
+        later = pull[done : 2 * done]
+        here = stack[: len(later)].T @ later
+        if by_square is not None:
+            here += by_square @ square.T + square.T @ by_square
+        by_square = here
+        pull[: len(later)] += later @ square.T
+    return pull[:D] if by_square is None else pull[:D] + by_square[:D]

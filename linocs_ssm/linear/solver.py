@@ -1,0 +1,208 @@
+"""Minimise the linear objective: least squares in closed form, and longer horizons from there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from linocs_ssm.data.trials import Array
+from linocs_ssm.linear.moments import Moments
+from linocs_ssm.linear.objective import JITTER, Dynamics, Objective, inverse
+from linocs_ssm.linear.stability import excess, spectral_radius, within_radius
+from linocs_ssm.lookahead.optimiser import minimise
+from linocs_ssm.lookahead.weights import ladder
+
+NEWTON_LIMIT = 110  # parameters up to which the full Gauss-Newton matrix pays for itself
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What is known beforehand, in the units of the sums."""
+
+    free: Array | None = None  # boolean, shaped as θ = [A, b, B]: entries that may differ from zero
+    max_radius: float | None = None
+    prior: tuple[Array, Array] | None = None  # Gaussian: precision J (q, q) and h (q, D), with mean J⁻¹ h
+
+
+NOTHING = Knowledge()
+
+
+def solve(
+    moments: Moments,
+    weights: Array,
+    *,
+    ridge: float = 0.0,
+    anchor: str = "observed",
+    known: Knowledge = NOTHING,
+    start: Dynamics | None = None,
+    max_iter: int = 2000,
+    tol: float = 1e-10,
+) -> Dynamics:
+    """The model that minimises the errors of steps 1 to `len(weights)`.
+
+    Without a `start`, the horizon grows from least squares by doubling, since long horizons have many
+    minima. One step cannot tell measurement noise from dynamics, so there both anchors are the same.
+    """
+    denoise = anchor == "denoised" and np.count_nonzero(weights) > 1
+
+    def objective(horizon: int) -> Objective:
+        w = weights[:horizon] if weights[:horizon].any() else np.ones(horizon)
+        return Objective(moments, w, ridge=ridge, denoise=denoise and horizon > 1, prior=known.prior)
+
+    final = objective(len(weights))
+    if len(weights) == 1:
+        model = least_squares(moments, ridge, known)
+    else:
+        model = None if start is None else _descend(final, start, known, max_iter, tol)
+    if model is None:
+        model = least_squares(moments, ridge, known)
+        for horizon in ladder(len(weights))[1:-1]:
+            model = _descend_surely(objective(horizon), model, known, min(max_iter, 30), max(tol, 1e-4))
+        model = _descend_surely(final, model, known, max_iter, tol)
+    if known.max_radius is not None and spectral_radius(model.A) > known.max_radius * (1 - 1e-10):
+        model = _stabilise(final, model, known, known.max_radius, max_iter, tol)
+    return model
+
+
+def least_squares(moments: Moments, ridge: float = 0.0, known: Knowledge = NOTHING) -> Dynamics:
+    """The one-step fit. Where the data leave it open, the smallest such operator."""
+    n, q = moments.n_state, moments.n_regressors
+    gram = moments.gram[0, :q, :q] + np.diag(ridge * moments.count[0] * (np.arange(q) != n))
+    cross = moments.cross[0, :, :q]
+    if known.prior is not None:
+        gram, cross = gram + known.prior[0], cross + known.prior[1].T
+    free = np.ones(cross.shape, bool) if known.free is None else known.free
+    alike: dict[bytes, list[int]] = {}
+    for row, pattern in enumerate(free):
+        alike.setdefault(pattern.tobytes(), []).append(row)
+    theta = np.zeros(cross.shape)
+    for rows in alike.values():
+        if len(columns := np.flatnonzero(free[rows[0]])):
+            values, vectors = np.linalg.eigh(gram[columns][:, columns])
+            kept = values > 2e-15 * len(values) * values[-1]
+            vectors = vectors[:, kept]
+            theta[np.ix_(rows, columns)] = cross[rows][:, columns] @ vectors / values[kept] @ vectors.T
+    return Dynamics(theta, np.zeros(len(theta)), np.zeros((n, q)))
+
+
+def _descend_surely(
+    objective: Objective, start: Dynamics, known: Knowledge, max_iter: int, tol: float
+) -> Dynamics:
+    """As `_descend`, but a start that blows up is damped until it does not."""
+    for radius in (None, 1.0, 0.5):
+        damped = start if radius is None else _with_operator(start, within_radius(start.A, radius))
+        if (model := _descend(objective, damped, known, max_iter, tol)) is not None:
+            return model
+    nothing = replace(start, theta=np.zeros_like(start.theta), converged=False)
+    return _descend(objective, nothing, known, max_iter, tol) or nothing
+
+
+def _descend(
+    objective: Objective,
+    start: Dynamics,
+    known: Knowledge,
+    max_iter: int,
+    tol: float,
+    penalised: Callable[[Array], tuple[float, Array]] | None = None,
+    movable: Array | None = None,
+) -> Dynamics | None:
+    """L-BFGS in whitened coordinates, whitened afresh as the model moves. None if the start blows up."""
+    x, size = objective.pack(start), start.theta.size
+    lower, upper = np.zeros(len(x)), np.ones(len(x))
+    upper[:size] = np.inf if known.free is None else np.where(known.free, np.inf, 0).ravel()
+    lower[:size] = -upper[:size]
+    if movable is not None:
+        lower[:size], upper[:size] = (np.where(movable, bound[:size], x[:size]) for bound in (lower, upper))
+    x = np.clip(x, lower, upper)
+    evaluate = _remembering(penalised or objective)
+    newton = len(x) <= NEWTON_LIMIT
+    spell = 4 if newton else 40
+    with np.errstate(over="ignore", invalid="ignore"):
+        if penalised is None and movable is None and not evaluate(x)[0] <= 100 * objective.energy + 1e-300:
+            return None
+        while True:
+            found = minimise(
+                evaluate,
+                x,
+                precondition=(_newton if newton else _kronecker)(objective, x),
+                lower=lower,
+                upper=upper,
+                max_iter=min(spell, max_iter),
+                tol=tol,
+                floor=1e-15 * objective.energy,
+                memory=20,
+            )
+            x, max_iter, spell = found.x, max_iter - spell, min(2 * spell, 200)
+            if found.converged or max_iter <= 0:
+                return objective.unpack(x + 0.0, found.converged)
+
+
+def _remembering(function: Callable[[Array], tuple[float, Array]]) -> Callable[[Array], tuple[float, Array]]:
+    """Each spell of the search begins where the last one ended, so keep the last value."""
+    last: dict[bytes, tuple[float, Array]] = {}
+
+    def remembered(x: Array) -> tuple[float, Array]:
+        if (key := x.tobytes()) not in last:
+            last.clear()
+            last[key] = function(x)
+        return last[key]
+
+    return remembered
+
+
+def _newton(objective: Objective, x: Array) -> Callable[[Array], Array]:
+    hessian, inverses = objective.gauss_newton(x), {}
+    # The shares' curvature vanishes with A, and they can move by 1 at most.
+    shares = np.arange(np.prod(objective.shape), len(x))
+    hessian[shares, shares] += 1e-7 * objective.energy
+
+    def precondition(gradient: Array) -> Array:
+        free = gradient != 0  # variables held at a bound arrive as exact zeros
+        if (key := free.tobytes()) not in inverses:
+            inverses[key] = inverse(hessian[free][:, free]) if free.any() else np.zeros((0, 0))
+        step = np.zeros(len(gradient))
+        step[free] = inverses[key] @ gradient[free]
+        return step
+
+    return precondition
+
+
+def _kronecker(objective: Objective, x: Array) -> Callable[[Array], Array]:
+    effects, regressors, shares = objective.kronecker(x)
+    left, right = inverse(effects), inverse(regressors)
+    size, shares = np.prod(objective.shape), shares + JITTER * objective.energy + 1e-300
+
+    def precondition(gradient: Array) -> Array:
+        step = left @ gradient[:size].reshape(objective.shape) @ right
+        return np.concatenate([step.ravel(), gradient[size:] / shares])
+
+    return precondition
+
+
+def _stabilise(
+    objective: Objective, model: Dynamics, known: Knowledge, max_radius: float, max_iter: int, tol: float
+) -> Dynamics:
+    """Press the eigenvalues inside by a growing penalty, hold the bound exactly, then refit the rest."""
+    in_A = np.broadcast_to(np.arange(objective.shape[1]) < len(model.anchor), objective.shape).ravel()
+    entries = np.flatnonzero(in_A)
+
+    def held(candidate: Dynamics) -> Dynamics:
+        inside = _with_operator(candidate, within_radius(candidate.A, max_radius))
+        return _descend(objective, inside, known, max_iter, tol, movable=~in_A) or inside
+
+    pressed = model
+    for strength in objective.energy * np.array([1.0, 1e2, 1e4])[: 3 if max_iter > 5 else 2]:
+
+        def penalised(x: Array, strength: float = strength) -> tuple[float, Array]:
+            loss, gradient = objective(x)
+            over, slope = excess(x[entries].reshape(model.A.shape), max_radius)
+            gradient[entries] += strength * slope.ravel()
+            return loss + strength * over, gradient
+
+        pressed = _descend(objective, pressed, known, min(max_iter, 100), tol, penalised) or pressed
+    best = min(held(model), held(pressed), key=lambda candidate: objective(objective.pack(candidate))[0])
+    return replace(best, converged=model.converged)
+
+
+def _with_operator(model: Dynamics, A: Array) -> Dynamics:
+    return replace(model, theta=np.column_stack([A, model.b, model.B]))

@@ -1,0 +1,128 @@
+"""The sums and the objective against a plain rollout, written for autograd."""
+
+import autograd.numpy as anp
+import numpy as np
+import pytest
+from autograd import grad, hessian
+from hypothesis import given
+from hypothesis import strategies as st
+
+from linocs_ssm.linear.moments import lagged_sums
+from linocs_ssm.linear.objective import Objective, squared_errors
+from linocs_ssm.linear.stability import excess
+
+
+def rollout_errors(theta, anchor, y, u, lags, horizon, stay, target):
+    """Weighted squared error and weight of the windows, by step, one window at a time."""
+    n = y.shape[1] * lags
+    errors, counts = [0.0] * horizon, np.zeros(horizon)
+    for t in range(lags - 1, len(y) - 1):
+        state = y[t - lags + 1 : t + 1][::-1].ravel()
+        if np.isnan(state).any() or np.isnan(u[t + 1]).any():
+            continue
+        state, weight = state - anp.dot(anchor, np.r_[state, 1, u[t + 1]]), 1.0
+        for k in range(1, min(horizon, len(y) - 1 - t) + 1):
+            if np.isnan(u[t + k]).any():
+                break
+            row = anp.dot(theta, anp.concatenate([state, np.ones(1), u[t + k]]))
+            state, weight = anp.concatenate([row, state])[:n], weight * stay[t + k]
+            if not np.isnan(y[t + k]).any():
+                errors[k - 1] = errors[k - 1] + weight * target[t + k] * anp.sum((row - y[t + k]) ** 2)
+                counts[k - 1] += weight * target[t + k]
+    return anp.array(errors), counts
+
+
+@pytest.mark.parametrize("denoise", [False, True])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("lags", "M", "gaps"), [(1, 0, False), (1, 0, True), (3, 2, False), (2, 1, True)])
+def test_loss_equals_a_rollouts_and_its_gradient_equals_autograds(lags, M, gaps, weighted, denoise):
+    rng = np.random.default_rng(0)
+    T, D, H = 24, 2, 5
+    y, u, w = rng.normal(size=(T, D)), rng.normal(size=(T, M)), rng.random(H)
+    if gaps:
+        y[[4, 15], 0], u[9] = np.nan, np.nan
+    stay, target = rng.random((2, T)) if weighted else np.ones((2, T))
+    options = {"stay": stay, "target": target} if weighted else {}
+    moments = lagged_sums(y, H, lags=lags, inputs=u, **options)
+    objective, q = Objective(moments, w, denoise=denoise), moments.n_regressors
+    x = np.r_[0.3 * rng.normal(size=D * q), rng.random(D * denoise)]
+
+    def by_step(x):
+        shares = anp.concatenate([x[D * q :]] * lags) if denoise else np.zeros(D * lags)
+        anchor = shares[:, None] * objective.leak
+        return rollout_errors(x[: D * q].reshape(D, q), anchor, y, u, lags, H, stay, target)
+
+    def plain(x):
+        errors, counts = by_step(x)
+        return anp.dot(w, errors) / (w @ counts)
+
+    loss, gradient = objective(x)
+    assert loss == pytest.approx(plain(x), rel=1e-10)
+    np.testing.assert_allclose(gradient, grad(plain)(x), atol=1e-10)
+    np.testing.assert_allclose(squared_errors(objective.unpack(x), moments), by_step(x)[0], rtol=1e-10)
+
+
+def test_ridge_penalises_every_power_and_the_prior_every_step():
+    rng = np.random.default_rng(1)
+    moments, w = lagged_sums(rng.normal(size=(30, 2)), 3), rng.random(3)
+    J, h, x = np.diag(rng.random(3)), rng.normal(size=(3, 2)), rng.normal(size=6)
+
+    def penalty(x):
+        theta = x.reshape(2, 3)
+        power, total = np.eye(2), w.sum() * anp.trace(theta @ J @ theta.T - 2 * theta @ h)
+        for weight in w * moments.count:
+            power = power @ theta[:, :2]
+            total = total + 0.7 * weight * anp.sum(power**2)
+        return total / (w @ moments.count)
+
+    bare, full = Objective(moments, w)(x), Objective(moments, w, ridge=0.7, prior=(J, h))(x)
+    assert full[0] - bare[0] == pytest.approx(penalty(x))
+    np.testing.assert_allclose(full[1] - bare[1], grad(penalty)(x), atol=1e-10)
+
+
+def test_gauss_newton_is_the_hessian_where_the_model_is_exact():
+    rng = np.random.default_rng(2)
+    theta, u, y = 0.3 * rng.normal(size=(2, 6)), rng.normal(size=(12, 1)), rng.normal(size=(12, 2))
+    for t in range(2, 12):
+        y[t] = theta @ np.r_[y[t - 1], y[t - 2], 1, u[t]]
+    objective = Objective(lagged_sums(y, 3, lags=2, inputs=u), np.ones(3), denoise=True)
+
+    def plain(x):
+        anchor = anp.concatenate([x[12:]] * 2)[:, None] * objective.leak
+        errors, counts = rollout_errors(x[:12].reshape(2, 6), anchor, y, u, 2, 3, *np.ones((2, 12)))
+        return anp.sum(errors) / counts.sum()
+
+    x = np.r_[theta.ravel(), 0, 0]
+    np.testing.assert_allclose(objective.gauss_newton(x), hessian(plain)(x), atol=1e-9)
+
+
+def test_gradient_of_the_radius_penalty_equals_autograds():
+    A = np.random.default_rng(3).normal(size=(3, 6))
+
+    def plain(A):
+        values = anp.linalg.eig(anp.concatenate([A, np.eye(3, 6)]))[0]
+        return anp.sum(anp.maximum(anp.abs(values) - 0.9, 0) ** 2)
+
+    value, gradient = excess(A, 0.9)
+    assert value == pytest.approx(plain(A)) and value > 0
+    np.testing.assert_allclose(gradient, grad(plain)(A), atol=1e-9)
+
+
+@given(st.integers(1, 3), st.integers(1, 12), st.integers(1, 40), st.integers(0, 2), st.booleans())
+def test_sums_of_chunks_equal_the_sums_of_the_whole(lags, horizon, size, M, gaps):
+    rng = np.random.default_rng(size)
+    y, u = rng.normal(size=(50, 3)), rng.normal(size=(50, M))
+    y[rng.random(50) < 0.1 * gaps] = np.nan
+    whole = lagged_sums(y, horizon, lags=lags, inputs=u)
+    total = whole * 0
+    for start in range(0, 50, size):
+        rows = slice(start, start + size + lags + horizon - 1)
+        total += lagged_sums(y[rows], horizon, lags=lags, inputs=u[rows], n_starts=size)
+    for name in ("gram", "cross", "energy"):
+        np.testing.assert_allclose(getattr(total, name), getattr(whole, name), atol=1e-10)
+
+
+def test_sums_by_fft_equal_the_lagged_products():
+    y = np.random.default_rng(4).normal(size=(3000, 32))
+    expected = [y[k:].T @ y[:-k] for k in range(1, 61)]
+    np.testing.assert_allclose(lagged_sums(y, 60).cross[..., :32], expected, atol=1e-9)
