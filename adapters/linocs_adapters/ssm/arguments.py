@@ -1,0 +1,103 @@
+"""Check what a model is built from and fitted to, before ssm meets it with a bare assertion."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from linocs_adapters.ssm.components import OPTIONS, Lookahead, adopt, has_operator
+from linocs_adapters.ssm.host import running, ssm
+from linocs_ssm.data.trials import Array, as_inputs, as_trials
+
+
+class Data(NamedTuple):
+    """ssm's four lists, with one entry for each trial."""
+
+    datas: list[Array]
+    inputs: list[Array]
+    masks: list[Array]
+    tags: list[Any]
+
+
+def build(model: Any, stock_init: Callable[..., None], role: str, args: Any, kwargs: Any) -> None:
+    """Let ssm build the model, random draws and all, then give its `role` the lookahead update."""
+    call = inspect.signature(stock_init).bind(model, *args, **kwargs)
+    keyword = {"observations": "observation_kwargs", "dynamics": "dynamics_kwargs"}[role]
+    given = dict(call.arguments.get(keyword) or {})
+    options = {name: given.pop(name) for name in OPTIONS if name in given}
+    call.arguments[keyword] = given
+    try:
+        with running():
+            stock_init(*call.args, **call.kwargs)
+    except TypeError as error:
+        if not any(f"unexpected keyword argument {name!r}" in str(error) for name in given):
+            raise
+        raise ValueError(f"{keyword}: {error}. The lookahead options are: {', '.join(OPTIONS)}.") from error
+    part = getattr(model, role)
+    if isinstance(call.arguments.get(role, ""), str) and has_operator(part):
+        setattr(model, role, adopt(part, **options))
+    elif options:
+        raise ValueError(
+            f"{keyword} holds {', '.join(options)}, but {role} is not the name of an autoregressive kind. "
+            "Name such a kind, or give the options to the component itself, as in LookaheadAR(K, D, horizon=20)."
+        )
+
+
+def warn_if_stock(part: Any, role: str) -> None:
+    if not isinstance(part, Lookahead) and has_operator(getattr(part, "parent", part)):
+        warnings.warn(
+            f"The {role} are ssm's own {type(part).__name__}, which fit one step ahead only. For the "
+            f"lookahead, give {role} by name and without hierarchical tags, or pass a LookaheadAR.",
+            stacklevel=3,
+        )
+
+
+def admit(model: Any, datas: Any, inputs: Any, masks: Any, tags: Any) -> Data:
+    """The four lists in full. NaN moves to the masks, and masked cells are interpolated, as ssm expects."""
+    trials = as_trials(datas, argument="datas", n_channels=getattr(model, "N", model.D))
+    if inputs is None:
+        driven = [np.zeros((length, model.M)) for length in trials.lengths]
+    elif model.M == 0 and not any(np.size(rows) for rows in _listed(inputs)):
+        driven = as_inputs(None, trials.lengths).arrays
+    else:
+        driven = as_inputs(inputs, trials.lengths).arrays
+        if driven[0].shape[1] != model.M:
+            width = driven[0].shape[1]
+            raise ValueError(
+                f"inputs has {width} columns, but the model has M={model.M}. Build it with M={width}."
+            )
+    for number, rows in enumerate(driven):
+        if np.isnan(rows).any():
+            row = np.isnan(rows).any(1).argmax()
+            raise ValueError(f"trial {number} of inputs is missing a value at row {row}. Fill it in.")
+    present = [~np.isnan(rows) for rows in trials.arrays]
+    if masks is not None:
+        masks = [np.asarray(mask, bool) for mask in _listed(masks)]
+        if [mask.shape for mask in masks] != [rows.shape for rows in present]:
+            raise ValueError("masks must hold one boolean array for each trial, of that trial's shape.")
+        present = [mask & known for mask, known in zip(masks, present, strict=True)]
+    tags = [None] * len(present) if tags is None else _listed(tags)
+    if len(tags) != len(present):
+        raise ValueError(f"tags has {len(tags)} entries for {len(present)} trials. Give one for each.")
+    filled = [
+        rows if mask.all() else ssm.preprocessing.interpolate_data(rows, mask)
+        for rows, mask in zip(trials.arrays, present, strict=True)
+    ]
+    return Data(filled, driven, present, tags)
+
+
+def with_steps(data: Data, lags: int) -> Data:
+    """Without the trials that are too short to hold one step. They say nothing of the dynamics."""
+    kept = [trial for trial in zip(*data, strict=True) if len(trial[0]) > lags]
+    if not kept:
+        raise ValueError(
+            f"The longest trial has {max(map(len, data.datas))} rows, and one step with lags={lags} needs "
+            f"{lags + 1}. Pass longer trials, with time running down the rows."
+        )
+    return Data(*map(list, zip(*kept, strict=True)))
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, (list, tuple)) or np.ndim(value) == 3 else [value]

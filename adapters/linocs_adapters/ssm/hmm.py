@@ -1,0 +1,83 @@
+"""ssm's HMM and HSMM, whose autoregressive observations get the lookahead M-step."""
+
+from functools import wraps
+from typing import Any
+
+import numpy as np
+
+from linocs_adapters.ssm import host
+from linocs_adapters.ssm.arguments import Data, admit, build, warn_if_stock, with_steps
+from linocs_adapters.ssm.components import Lookahead
+from linocs_adapters.ssm.host import ssm
+from linocs_ssm.data.options import check_horizon
+
+__all__ = ["HMM", "HSMM"]
+
+REFINEMENT_ROUNDS = 5
+
+
+class HMM(ssm.HMM):  # type: ignore[name-defined]
+    """ssm's HMM, with its arguments. Lookahead options go in `observation_kwargs`."""
+
+    @wraps(ssm.HMM.__init__, assigned=())
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        build(self, ssm.HMM.__init__, "observations", args, kwargs)
+
+    def initialize(
+        self, datas: Any, inputs: Any = None, masks: Any = None, tags: Any = None, init_method: str = "random"
+    ) -> None:
+        data = self._admit(datas, inputs, masks, tags)
+        takes_method = isinstance(self.observations, Lookahead) or not host.RELEASE
+        with host.running():
+            self.init_state_distn.initialize(*data)
+            self.transitions.initialize(*data)
+            self.observations.initialize(*data, **({"init_method": init_method} if takes_method else {}))
+
+    def fit(
+        self,
+        datas: Any,
+        inputs: Any = None,
+        masks: Any = None,
+        tags: Any = None,
+        *,
+        verbose: int = 2,
+        method: str = "em",
+        initialize: bool = True,
+        init_method: str = "random",
+        **kwargs: Any,
+    ) -> Any:
+        """Run ssm's own loop, and return its log probabilities.
+
+        The gradient methods never call an M-step, so a few rounds of the lookahead one follow them.
+        """
+        part = self.observations
+        warn_if_stock(part, "observations")
+        data = self._admit(datas, inputs, masks, tags)
+        refines = isinstance(part, Lookahead) and method != "em"
+        if refines and not all(np.all(mask) for mask in data[2]):
+            raise ValueError(f"The data have gaps, which method={method!r} cannot take. Use method='em'.")
+        if initialize:
+            self.initialize(*data, init_method=init_method)
+        elif isinstance(part, Lookahead):
+            part.choose_again()
+        with host.running(verbose):
+            lls = super().fit(*data, initialize=False, **host.hmm_arguments(method, verbose, kwargs))
+            for _ in range(REFINEMENT_ROUNDS if refines else 0):
+                part.m_step([self.expected_states(*trial) for trial in zip(*data, strict=True)], *data)
+        return lls
+
+    def _admit(self, *given: Any) -> Data:
+        if not isinstance(self.observations, Lookahead):
+            return Data(*given)
+        lags = self.observations.lags
+        data = with_steps(admit(self, *given), lags)
+        check_horizon(self.observations.settings.horizon, [len(rows) for rows in data.datas], lags)
+        return data
+
+
+class HSMM(HMM, ssm.HSMM):  # type: ignore[name-defined]
+    """ssm's HSMM, with its arguments. Lookahead options go in `observation_kwargs`."""
+
+    @wraps(ssm.HSMM.__init__, assigned=())
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        build(self, ssm.HSMM.__init__, "observations", args, kwargs)

@@ -1,0 +1,82 @@
+"""What a latent model's emissions accept, and what they show of the latent state."""
+
+from typing import Any
+
+import numpy as np
+
+from linocs_adapters.ssm.arguments import Data
+from linocs_adapters.ssm.host import ssm
+from linocs_ssm.data.scaling import listed
+from linocs_ssm.data.trials import Array
+from linocs_ssm.switching.latent import Readout, project
+
+stock = ssm.emissions
+
+
+def check_dimensions(emissions: Any, N: int, D: int) -> None:
+    name = emissions.lower() if isinstance(emissions, str) else ""
+    if name.endswith("_id") and N != D:
+        raise ValueError(f"emissions={name!r} shows each latent in one channel, so D={D} must equal N={N}.")
+    if name.endswith(("_orthog", "_nn")) and N <= D:
+        raise ValueError(
+            f"emissions={name!r} needs fewer latent dimensions than channels, but D={D} and N={N}. Lower D, "
+            f"or use emissions={name.rsplit('_', 1)[0]!r}, which allows D to equal N."
+        )
+
+
+def check_observations(emissions: Any, data: Data, lags: int, learning: bool) -> Data:
+    """Refuse what ssm's Laplace-EM cannot take, and give counts the integer type that it asks for."""
+    if learning and emissions.D > emissions.N:
+        raise ValueError(
+            f"D={emissions.D} latent dimensions cannot be learnt from N={emissions.N} channels: "
+            f"ssm starts them from the principal components. Use D={emissions.N} or fewer."
+        )
+    for number, rows in enumerate(data.datas):
+        if len(rows) <= lags:
+            raise ValueError(
+                f"trial {number} of datas has only {len(rows)} row(s), and ssm's posterior over the latents "
+                f"needs {lags + 1}. Leave that trial out."
+            )
+    binary = isinstance(emissions, stock._BernoulliEmissionsMixin)
+    if binary or isinstance(emissions, stock._PoissonEmissionsMixin):
+        for number, (rows, mask) in enumerate(zip(data.datas, data.masks, strict=True)):
+            wrong = mask & ((rows != rows.round()) | (rows < 0) | (binary & (rows > 1)))
+            if wrong.any():
+                row, channel = np.argwhere(wrong)[0]
+                raise ValueError(
+                    f"trial {number} of datas holds {rows[row, channel]:g} at row {row}, channel {channel}, but "
+                    f"these emissions take {'0 or 1' if binary else 'counts'}. Use Gaussian ones for other data."
+                )
+        return data._replace(datas=[rows.round().astype(int) for rows in data.datas])
+    rows, mask = np.vstack(data.datas), np.vstack(data.masks)
+    flat = rows.max(0, where=mask, initial=-np.inf) <= rows.min(0, where=mask, initial=np.inf)
+    if learning and flat.any():
+        raise ValueError(
+            f"These channels are constant or missing, so their noise variance has no estimate: "
+            f"{listed(np.flatnonzero(flat))}. Leave them out of datas."
+        )
+    return data
+
+
+def readout(emissions: Any, M: int) -> Readout | None:
+    """The emissions as arrays, or None if they are not a function of C x + F u + d."""
+    N, D = emissions.N, emissions.D
+    if isinstance(emissions, stock._AutoRegressiveEmissionsMixin):
+        return None
+    if isinstance(emissions, stock._IdentityEmissions):
+        linear = np.eye(D)[None], np.zeros((1, N, M)), np.zeros((1, N))
+    elif isinstance(emissions, stock._LinearEmissions):
+        linear = emissions.Cs, emissions.Fs, emissions.ds
+    else:
+        return None
+    if hasattr(emissions, "inv_etas"):
+        return Readout(*linear, variance=np.exp(emissions.inv_etas))
+    return Readout(*linear, rate=emissions.mean, binary=isinstance(emissions, stock._BernoulliEmissionsMixin))
+
+
+def projected(emissions: Any, data: Data) -> list[Array] | None:
+    """Latent states plus white noise, NaN where too few channels show them. None if the emissions hide them."""
+    view = readout(emissions, data.inputs[0].shape[1])
+    if view is None or view.variance is None or len(view.C) > 1:
+        return None
+    return [project(view, np.where(mask, rows, np.nan), u) for rows, u, mask, _ in zip(*data, strict=True)]

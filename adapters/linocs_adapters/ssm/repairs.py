@@ -1,0 +1,71 @@
+"""Emissions that do what ssm documents, where one of its versions falls short. Stock models never see them."""
+
+from functools import partial
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+
+from linocs_adapters.ssm.arguments import Data
+from linocs_adapters.ssm.host import RELEASE, ssm
+
+stock = ssm.emissions
+
+
+class GaussianEmissions(stock.GaussianEmissions):  # type: ignore[name-defined]
+    initialize = stock.GaussianOrthogonalEmissions.initialize  # PCA, which the release leaves out
+
+    def m_step(
+        self, states: Any, latents: Any, datas: Any, inputs: Any, masks: Any, tags: Any, **kwargs: Any
+    ) -> None:
+        # The closed form ignores masks in both versions.
+        owner = stock.GaussianEmissions if all(np.all(mask) for mask in masks) else stock.Emissions
+        owner.m_step(self, states, latents, datas, inputs, masks, tags, **kwargs)
+
+
+class GaussianIdentityEmissions(stock.GaussianIdentityEmissions):  # type: ignore[name-defined]
+    """What the release's class lacks."""
+
+    @property
+    def params(self) -> Any:
+        return (self.inv_etas,)
+
+    @params.setter
+    def params(self, value: Any) -> None:
+        (self.inv_etas,) = value
+
+    def forward(self, x: Any, input: Any = None, tag: Any = None) -> Any:
+        return x[:, None, :]
+
+    def hessian_log_emissions_prob(self, data: Any, input: Any, mask: Any, tag: Any, x: Any) -> Any:
+        return -(mask * np.exp(-self.inv_etas[0]))[:, :, None] * np.eye(self.N)
+
+
+def repair(emissions: Any) -> None:
+    """Mend, in place, emissions that ssm has just built."""
+    if type(emissions) is stock.GaussianEmissions:
+        emissions.__class__ = GaussianEmissions
+    elif RELEASE and type(emissions) is stock.GaussianIdentityEmissions:
+        emissions.__class__ = GaussianIdentityEmissions
+    elif RELEASE and isinstance(emissions, stock._PoissonEmissionsMixin):  # its lambdas do not pickle
+        emissions.mean = partial(_rate, emissions.link_name, emissions.bin_size)
+        emissions.link = partial(_drive, emissions.link_name, emissions.bin_size)
+
+
+def start_emissions(emissions: Any, data: Data) -> None:
+    """ssm's initialisation, and a noise level where it leaves none: PCA finds no noise if N equals D."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        emissions.initialize(*data)
+    if hasattr(emissions, "inv_etas"):
+        # Measurement noise makes up at most half the variance of the steps. Start from half of that.
+        guess = np.log(np.vstack([np.diff(rows, axis=0) for rows in data.datas]).var(0) / 4 + 1e-300)
+        found = (emissions.inv_etas > guess - 20) & (emissions.N > emissions.D)
+        emissions.inv_etas = np.where(found, emissions.inv_etas, guess)
+
+
+def _rate(link: str, bin_size: float, drive: Any) -> Any:
+    return (anp.exp(drive) if link == "log" else ssm.util.softplus(drive)) * bin_size
+
+
+def _drive(link: str, bin_size: float, rate: Any) -> Any:
+    return anp.log(rate / bin_size) if link == "log" else ssm.util.inv_softplus(rate / bin_size)

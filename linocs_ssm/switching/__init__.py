@@ -1,0 +1,1 @@
+"""One linear system for each discrete state: the M-step and the forecasts. Nothing here knows of ssm."""
