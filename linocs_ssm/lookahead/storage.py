@@ -1,0 +1,171 @@
+"""Fitted models on disk: an npz file of arrays, and one JSON text that says how they fit together."""
+
+import json
+import os
+import uuid
+import warnings
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from linocs_ssm.data.trials import Array
+from linocs_ssm.lookahead.estimator import LookaheadEstimator
+from linocs_ssm.lookahead.weights import step_weights
+
+FORMAT, VERSION = "linocs-ssm", 1
+_BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
+
+
+def save(model: LookaheadEstimator, path: str | os.PathLike[str]) -> None:
+    """Write to a new file beside `path`, and rename it only when it is whole."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".linocs-{uuid.uuid4().hex}.tmp")
+    if not target.parent.is_dir():
+        raise ValueError(f"The folder of {path} does not exist. Make it first.")
+    try:
+        with draft.open("wb") as file:
+            write(model, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write(model: LookaheadEstimator, file: IO[bytes]) -> None:
+    arrays: dict[str, Any] = {}
+    manifest = {"format": FORMAT, "version": VERSION, "model": _encode(model, "", arrays)}
+    np.savez(file, manifest=np.array(json.dumps(manifest).encode()), **arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a model that `save` or `linocs fit` wrote. Nothing in the file is unpickled or run."""
+    if not Path(path).is_file():
+        raise ValueError(f"{path} is not a file. Pass the .npz file that save or `linocs fit` wrote.")
+    try:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            manifest = json.loads(archive["manifest"].item()) if "manifest" in archive else {}
+            if manifest.get("format") != FORMAT:
+                raise _Refused("is not a saved model. Pass the file that save or `linocs fit` wrote.")
+            if manifest["version"] > VERSION:
+                raise _Refused(
+                    f"has the newer format {manifest['version']}, and this version reads up to {VERSION}. "
+                    "Run: pip install --upgrade linocs-ssm"
+                )
+            return _build(manifest["model"]["estimator"], archive)
+    except _Refused as refusal:
+        raise ValueError(f"{path} {refusal}") from None
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:  # zipfile, zlib, NumPy and json each have their own
+        raise ValueError(
+            f"{path} is cut short, damaged or not a saved model ({error}). Copy or save it again."
+        ) from error
+
+
+class _Refused(Exception):
+    """A whole file that cannot be loaded here."""
+
+
+def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
+    """JSON for `value`. Whatever is not JSON's own becomes {kind: content}, and arrays go to `arrays`."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, np.generic):
+        return _encode(value.item(), name, arrays)
+    if isinstance(value, LookaheadEstimator):
+        return {"estimator": _describe(value, name, arrays)}
+    if isinstance(value, (list, tuple, range)):
+        items = [_encode(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
+        return {"tuple": items} if isinstance(value, tuple) else items
+    if isinstance(value, dict):
+        pairs = ((key, f"{name}.{key if str(key).isidentifier() else i}") for i, key in enumerate(value))
+        return {"dict": [[_encode(key, at, arrays), _encode(value[key], at, arrays)] for key, at in pairs]}
+    if isinstance(value, np.random.Generator):
+        return {"generator": _encode(value.bit_generator.state, name, arrays)}
+    if isinstance(value, np.random.RandomState):
+        return {"random_state": _encode(value.get_state(), name, arrays)}
+    if hasattr(value, "columns"):
+        labelled = [value.to_numpy(), list(value.index), list(value.columns)]
+        return {"frame": _encode(labelled, name, arrays)}
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        if array.dtype == object:
+            return {"objects": _encode(array.tolist(), name, arrays)}
+        while name in arrays:
+            name += "+"
+        arrays[name] = array
+        return {"array": name}
+    raise ValueError(
+        f"{name} is a {type(value).__name__}, which cannot be saved. Set it to plain data first."
+    )
+
+
+def _describe(model: LookaheadEstimator, name: str, arrays: dict[str, Array]) -> dict[str, Any]:
+    known = entry_points(group="linocs_ssm.estimators").names
+    if type(model).__name__ not in known:
+        raise ValueError(f"load would not find the class {type(model).__name__}. Use pickle for a subclass.")
+    options = model.get_params(deep=False)
+    if callable(options.get("weights")):
+        horizon = options["horizon"]
+        horizon = max(int(np.max(vars(model)["horizon_"])), 1) if isinstance(horizon, str) else horizon
+        options["weights"] = step_weights(options["weights"], horizon)
+        warnings.warn(
+            f"A function cannot be saved, so weights is saved as its values for steps 1 to {horizon}. "
+            "The loaded model predicts the same, and a new fit of it keeps that horizon.",
+            stacklevel=6,
+        )
+    prefix = f"{name}." if name else ""
+    fitted = {key: value for key, value in vars(model).items() if key.endswith("_")}
+    return {
+        "class": type(model).__name__,
+        "options": {key: _encode(value, f"{prefix}options.{key}", arrays) for key, value in options.items()},
+        "fitted": {key: _encode(value, prefix + key, arrays) for key, value in fitted.items()},
+    }
+
+
+def _decode(value: Any, archive: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, archive) for item in value]
+    if not isinstance(value, dict):
+        return value
+    [(kind, content)] = value.items()
+    if kind == "array":
+        return archive[content]
+    if kind == "estimator":
+        return _build(content, archive)
+    content = _decode(content, archive)
+    if kind == "generator" and content["bit_generator"] in _BIT_GENERATORS:
+        bits = getattr(np.random, content["bit_generator"])()
+        bits.state = content
+        return np.random.Generator(bits)
+    if kind == "random_state":
+        state = np.random.RandomState()
+        state.set_state(content)
+        return state
+    if kind == "frame":
+        import pandas as pd
+
+        return pd.DataFrame(*content)
+    return (
+        np.array(content, dtype=object)
+        if kind == "objects"
+        else {"tuple": tuple, "dict": dict}[kind](content)
+    )
+
+
+def _build(description: dict[str, Any], archive: Any) -> Any:
+    name = description["class"]
+    entry = next(iter(entry_points(group="linocs_ssm.estimators", name=name)), None)
+    if entry is None:
+        raise _Refused(f"holds a {name}, which is not installed. Run: pip install --upgrade linocs-ssm")
+    try:
+        estimator = entry.load()
+    except ImportError as error:
+        raise _Refused(f"holds a {name}, which cannot be imported. {error}") from error
+    model = estimator(**{key: _decode(value, archive) for key, value in description["options"].items()})
+    fitted = description["fitted"].items()
+    vars(model).update({key: _decode(value, archive) for key, value in fitted if key.endswith("_")})
+    return model
