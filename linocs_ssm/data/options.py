@@ -6,6 +6,10 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from linocs_ssm.data.trials import Array, distinct
+
 
 def check_choice(name: str, value: Any, valid: Sequence[Any], also: str = "") -> None:
     if _is_among(value, valid):
@@ -42,6 +46,28 @@ def check_horizon(horizon: int | str, lengths: Sequence[int], lags: int = 1) -> 
             f"horizon={horizon} is longer than every trial. The longest possible is horizon={longest}."
         )
     return longest
+
+
+def check_support(support: Any, labels: Sequence[str], lags: int = 1) -> Array | None:
+    """`support` as booleans of shape (D, D * lags). A DataFrame's rows and columns are matched by name."""
+    if support is None:
+        return None
+    D, allowed = len(labels), np.asarray(support)
+    if allowed.shape not in ((D, D), (D, D * lags)) or not np.isin(allowed, (0, 1)).all():
+        raise ValueError(
+            f"support must be a boolean array of shape {(D, D)}, True where channel j may drive channel i, "
+            f"but it has shape {allowed.shape} and type {allowed.dtype}."
+        )
+    if hasattr(support, "columns"):
+        rows, columns = distinct(support.index), distinct(support.columns)
+        if sorted(rows) == sorted(columns) == sorted(labels):
+            allowed = allowed[np.ix_(*([own.index(name) for name in labels] for own in (rows, columns)))]
+        elif not all(name.isdigit() for name in columns):
+            raise ValueError(
+                f"The rows and columns of support must both be the channels of X, {list(labels)}. "
+                "To match by position, pass support.to_numpy()."
+            )
+    return np.tile(allowed.astype(bool), D * lags // allowed.shape[1])
 
 
 def _is_among(value: Any, valid: Sequence[Any]) -> bool:

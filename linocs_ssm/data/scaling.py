@@ -3,13 +3,12 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
+from linocs_ssm.data.pieces import Piece, add_up
 from linocs_ssm.data.trials import Array, Trials, read_rows, refuse_infinity
-
-CHUNK_CELLS = 2**18  # 2 MB of float64: rows are read in pieces that stay in the cache
 
 
 @dataclass(frozen=True)
@@ -94,26 +93,25 @@ class Scaling:
 
 def measure(trials: Trials, argument: str = "X") -> Spread:
     """One pass over the trials in bounded memory, which also refuses infinity."""
-    step = max(CHUNK_CELLS // trials.n_channels, 64)
-
-    def piece(number: int, start: int) -> Spread:
+    if trials.n_channels == 0:
+        return Spread(sum(trials.lengths), np.zeros(0, int), np.zeros(0), np.zeros(0))
+    spreads = []
+    for number, array in enumerate(trials.arrays):
         place = argument if trials.layout == "one" else f"trial {number} of {argument}"
-        return measure_rows(read_rows(trials.arrays[number], start, start + step), place, trials.names, start)
-
-    starts = ((number, start) for number, T in enumerate(trials.lengths) for start in range(0, T, step))
-    return reduce(Spread.__add__, (piece(*where) for where in starts))
+        spreads.append(add_up(partial(_measure, place, trials.names), [array], 0, array.shape[0]))
+    return reduce(Spread.__add__, spreads)
 
 
-def measure_rows(rows: Array, place: str, names: Sequence[str] | None, first_row: int) -> Spread:
+def _measure(place: str, names: Sequence[str] | None, piece: Piece) -> Spread:
     with np.errstate(invalid="ignore", over="ignore"):
-        spread = Spread.of(rows)
+        spread = Spread.of(piece.arrays[0])
     if not np.isfinite(spread.squares).all():
-        refuse_infinity(rows, place, names, first_row)
+        refuse_infinity(piece.arrays[0], place, names, piece.first)
         raise ValueError(f"{place} holds numbers too large to square. Divide it by a power of ten.")
     return spread
 
 
-def review(trials: Trials, spread: Spread, scaling: Scaling) -> None:
+def review(trials: Trials, spread: Spread, scaling: Scaling, *, dependence: bool = True) -> None:
     """Warn of channels whose edges the data cannot determine."""
     labels, live = np.array(trials.labels), scaling.live
     if spread.rows < 2:
@@ -130,10 +128,21 @@ def review(trials: Trials, spread: Spread, scaling: Scaling) -> None:
             f"X has {trials.n_channels} channels but only {spread.rows} rows, so the fit rests on its "
             "regularisation. It may be transposed: time must run down the rows."
         )
-    elif len(tied := labels[live][_dependent(trials, scaling)]):
+    elif dependence and len(tied := labels[live][_dependent(trials, scaling)]):
         _warn(
             f"These channels are linear combinations of each other: {listed(tied)}. "
             "Predictions hold, but the edges between them are not determined."
+        )
+
+
+def review_inputs(inputs: Trials, scaling: Scaling) -> None:
+    """Warn of inputs whose effects the data cannot determine."""
+    labels = np.array(inputs.labels)
+    if not scaling.live.all():
+        _warn(f"These inputs are constant or missing, and get no effect: {listed(labels[~scaling.live])}.")
+    if scaling.live.sum() > 1 and len(tied := labels[scaling.live][_dependent(inputs, scaling)]):
+        _warn(
+            f"These inputs are linear combinations of each other, so their effects are not determined: {listed(tied)}."
         )
 
 

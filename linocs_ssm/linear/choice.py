@@ -53,11 +53,12 @@ def choose(
     total = reduce(Moments.__add__, folds)
     steps = min(steps or predictable_steps(total), int(np.flatnonzero(total.count > 0)[-1]) + 1)
     search = _Search(folds, total, steps, weights, known, n_jobs)
-    ridges = RIDGES if isinstance(ridge, str) else (float(ridge),)
+    scarce = total.count[0] <= total.n_regressors
+    ridges = RIDGES[int(scarce) :] if isinstance(ridge, str) else (float(ridge),)
     anchors = ("denoised", "observed") if anchor == "auto" else (anchor,)
     horizons = ladder(steps) if isinstance(horizon, str) else [horizon]
 
-    search.score(LEAST_SQUARES)
+    search.score(LEAST_SQUARES)  # for comparison, even where the options rule it out
     one_step = max((Candidate(1, value, "observed") for value in ridges), key=search.score)
     for value in sorted({ridges[0], one_step.ridge}):
         for name in anchors:
@@ -75,12 +76,18 @@ def choose(
 
     leader = max(allowed(), key=search.score)
     tied = [c for c in allowed() if search.ties(c, leader)]
-    steady = search.is_steady(leader)
+    steady = is_steady(1 - search.curve(leader))
     if steady:  # noise that is all in the measurement: the longer the horizon, the less of it remains
         longest = [leader._replace(horizon=h, anchor=anchors[0]) for h in horizons if h >= leader.horizon]
         tied = [c for c in longest if search.is_close(c, leader)][-1:] or tied
     best = min(tied, key=lambda c: (c.horizon, -search.score(c)))
     return Choice(best, {c: search.curve(c) for c in search.errors}, steady and best.horizon == steps)
+
+
+def is_steady(errors: Array) -> bool:
+    """Whether errors by step, as shares of the variance, are those of measurement noise on exact dynamics."""
+    early, late = errors[: len(errors) // 4 + 1].mean(), errors[len(errors) // 2 :].mean()
+    return bool(len(errors) >= 16 and early > 1e-9 and late < min(1.5 * early, (1 + early) / 2, 0.9))
 
 
 def predictable_steps(moments: Moments) -> int:
@@ -143,11 +150,6 @@ class _Search:
 
     def is_close(self, candidate: Candidate, leader: Candidate) -> bool:
         return 1 - self.score(candidate) <= 1.05 * (1 - self.score(leader))
-
-    def is_steady(self, candidate: Candidate) -> bool:
-        unexplained = 1 - self.curve(candidate)
-        early, late = unexplained[: self.steps // 4 + 1].mean(), unexplained[self.steps // 2 :].mean()
-        return bool(self.steps >= 16 and early > 1e-9 and late < min(1.5 * early, (1 + early) / 2, 0.9))
 
     def _errors(self, candidate: Candidate) -> Array:
         if candidate.horizon == 1:

@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,18 @@ from linocs_ssm.data.options import check_count
 from linocs_ssm.data.scaling import Scaling, measure, review
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
 from linocs_ssm.lookahead.scores import r_squared
+
+
+def finite_run(run: Callable[..., Array], *arguments: Any) -> Array:
+    """The rows of a free run, or an error that says when it overflows."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = run(*arguments)
+    if not (finite := np.isfinite(rows).all(1)).all():
+        raise ValueError(
+            f"The dynamics are unstable, and the run overflows at step {finite.argmin() + 1}. "
+            "Ask for fewer steps, or fit a stable model."
+        )
+    return rows
 
 
 class LookaheadEstimator(BaseEstimator):
@@ -46,7 +59,7 @@ class LookaheadEstimator(BaseEstimator):
         check_count("steps", steps)
         trials = self._match(X)
         driven = self._match_inputs(inputs, trials.lengths)
-        guesses = (self._predict(trials.arrays, driven, k) for k in range(1, steps + 1))
+        guesses = islice(self._predict_each(trials.arrays, driven), steps)
         return np.array([r_squared(trials.arrays, guess) for guess in guesses])
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -59,6 +72,10 @@ class LookaheadEstimator(BaseEstimator):
     def _predict(self, arrays: Sequence[Array], inputs: Sequence[Array], steps: int) -> list[Array]:
         """One (T, D) prediction for each trial, in the user's units."""
         raise NotImplementedError
+
+    def _predict_each(self, arrays: Sequence[Array], inputs: Sequence[Array]) -> Iterator[list[Array]]:
+        """`_predict` at 1, 2, 3, ... steps. A family overrides this if each step can build on the last."""
+        return (self._predict(arrays, inputs, steps) for steps in count(1))
 
     def _admit(
         self, X: Any, inputs: Any = None, *, standardize: bool = True
@@ -84,14 +101,14 @@ class LookaheadEstimator(BaseEstimator):
     def _match(self, X: Any, argument: str = "X") -> Trials:
         """New data, with its channels in the order of the fit."""
         check_is_fitted(self)
-        names = getattr(self, "feature_names_in_", None)
-        names = None if names is None else list(names)
-        return as_trials(X, argument=argument, names=names, n_channels=self.n_features_in_)
+        return as_trials(X, argument=argument, names=self._names(), n_channels=self.n_features_in_)
 
     def _match_inputs(self, inputs: Any, lengths: Sequence[int]) -> list[Array]:
-        names = getattr(self, "input_names_in_", None)
-        names = None if names is None else list(names)
-        return as_inputs(inputs, lengths, names=names, n_inputs=self.n_inputs_).arrays
+        return as_inputs(inputs, lengths, names=self._names("input"), n_inputs=self.n_inputs_).arrays
+
+    def _names(self, kind: str = "feature") -> list[str] | None:
+        names = getattr(self, f"{kind}_names_in_", None)
+        return None if names is None else list(names)
 
     def _match_start(self, x0: Any, lags: int = 1) -> Array:
         """The start of a free run as (lags, D), oldest row first. One state stands for all the lags."""

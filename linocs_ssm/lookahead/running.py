@@ -1,16 +1,17 @@
-"""How long work runs: a bar on a terminal, jobs over cores, and a refusal of what memory cannot hold."""
+"""How long work runs: a bar on a terminal, seeds, and jobs over cores."""
 
-import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from linocs_ssm.data.options import check_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -39,13 +40,13 @@ def run_jobs(
         return list(progress(results, label, len(items)))
 
 
-def check_memory(n_bytes: float, job: str, way_out: str) -> None:
-    """Refuse a job that needs more memory than the machine, or its container, has."""
-    if n_bytes > _memory():
-        raise ValueError(
-            f"{job} needs about {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
-            f"{_memory() / 1e9:,.1f} GB. {way_out}"
-        )
+def draw_seed(random_state: Any) -> int:
+    """One integer seed from an integer, a NumPy generator of either kind, or None."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if not isinstance(random_state, np.random.Generator):
+        check_count("random_state", random_state, least=0, also=[None])
+    return int(np.random.default_rng(random_state).integers(2**31))
 
 
 def _alone(job: Callable[[Item], Result], item: Item) -> Result:
@@ -56,13 +57,3 @@ def _alone(job: Callable[[Item], Result], item: Item) -> Result:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
-
-
-@cache
-def _memory() -> float:
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)

@@ -1,0 +1,94 @@
+"""Read recordings into lagged sums: in pieces, with gaps filled, and cut into contiguous blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from linocs_ssm.data.gaps import Filler, has_holes
+from linocs_ssm.data.pieces import Piece, add_up
+from linocs_ssm.data.trials import Array, Trials, read_rows
+from linocs_ssm.linear.moments import Moments, lagged_sums
+from linocs_ssm.linear.units import Units
+
+SAMPLE_CELLS = 2**20  # how much of a recording teaches the filler
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Collects the sums of trials in the user's units. Missing cells are averaged over `n_draws` draws."""
+
+    units: Units
+    lags: int
+    horizon: int
+    seed: int = 0
+    filler: Filler | None = None
+    n_draws: int = 4
+
+    def prepared(self, trials: Trials) -> "Reader":
+        """A reader that can fill the missing cells of these trials. A basis fills them by projection."""
+        if self.units.basis is not None:
+            return self
+        sample, left = [], max(SAMPLE_CELLS // trials.n_channels, 30 * self.units.size * self.lags)
+        for array in trials.arrays:
+            if left > 0:
+                sample.append(self.units.forward(read_rows(array, 0, left)))
+                left -= len(sample[-1])
+        if max(map(len, sample)) <= self.lags or (left > 0 and not any(map(has_holes, sample))):
+            return self
+        return replace(self, filler=Filler.learn(sample, self.lags, np.random.default_rng(self.seed)))
+
+    def sums(self, y: Any, u: Array, start: int, stop: int, end: int | None = None) -> Moments:
+        """Of one trial's windows whose earliest row lies from `start` to `stop`, and all rows before `end`."""
+        context = 0 if self.filler is None else 2 * self.filler.order
+        margins = context, self.horizon + self.lags - 1 + context
+        width = max(self.units.size * self.lags + self.horizon * u.shape[1], y.shape[1])
+        return add_up(partial(self._piece, end), [y, u], start, stop, margins=margins, width=width)
+
+    def total(self, trials: Trials, inputs: Trials) -> Moments:
+        pairs = zip(trials.arrays, inputs.arrays, strict=True)
+        return reduce(Moments.__add__, (self.sums(y, u, 0, y.shape[0]) for y, u in pairs))
+
+    def folds(self, trials: Trials, inputs: Trials, count: int) -> tuple[list[Moments], Moments]:
+        """The sums within each of `count` blocks, and of all windows, those between the blocks included."""
+        total = self.nothing()
+        folds = [total] * count
+        for block, trial, start, stop in cut(trials.lengths, count):
+            y, u = trials.arrays[trial], inputs.arrays[trial]
+            edge = stop if stop == y.shape[0] else max(stop - self.horizon - self.lags + 1, start)
+            body = self.sums(y, u, start, edge)
+            folds[block], total = folds[block] + body, total + body
+            if edge < stop:
+                folds[block] += self.sums(y, u, edge, stop, stop)
+                total += self.sums(y, u, edge, stop)
+        return folds, total
+
+    def nothing(self) -> Moments:
+        inputs = np.empty((0, int(self.units.inputs.live.sum())))
+        return lagged_sums(np.empty((0, self.units.size)), self.horizon, lags=self.lags, inputs=inputs)
+
+    def _piece(self, end: int | None, piece: Piece) -> Moments:
+        y, u = self.units.forward(piece.arrays[0]), self.units.inputs.forward(piece.arrays[1])
+        copies = [y]
+        if self.filler is not None:
+            copies = self.filler.draws(y, self.n_draws, np.random.default_rng([self.seed, piece.start]))
+        rows = slice(piece.start - piece.first, None if end is None else end - piece.first)
+        n_starts = piece.stop - piece.start
+        sums = [
+            lagged_sums(copy[rows], self.horizon, lags=self.lags, inputs=u[rows], n_starts=n_starts)
+            for copy in copies
+        ]
+        return sums[0] if len(sums) == 1 else reduce(Moments.__add__, sums) * (1 / len(sums))
+
+
+def cut(lengths: list[int], count: int) -> Iterator[tuple[int, int, int, int]]:
+    """Lay the trials end to end and cut them into equal blocks: (block, trial, start, stop) of each part."""
+    ends = np.cumsum(lengths)
+    for block, (low, high) in enumerate(pairwise(np.linspace(0, ends[-1], count + 1).round().astype(int))):
+        for trial in range(np.searchsorted(ends, low, "right"), np.searchsorted(ends, high) + 1):
+            offset = ends[trial] - lengths[trial]
+            if high > low:
+                yield block, trial, int(max(low - offset, 0)), int(min(high, ends[trial]) - offset)

@@ -1,0 +1,56 @@
+"""What a linear fit tells its reader: the held-out scores, the modes and the summary."""
+
+from typing import Any
+
+import numpy as np
+
+from linocs_ssm.data.trials import Array
+from linocs_ssm.linear.choice import LEAST_SQUARES, Choice
+
+
+def heldout_curves(choice: Choice, kept: float) -> dict[str, Array]:
+    """Held-out R² by step. `kept` is the share of the variance that the fit's subspace holds."""
+    one_step = max((c for c in choice.curves if c.horizon == 1), key=lambda c: choice.curves[c].mean())
+    candidates = {"model": choice.best, "least_squares": LEAST_SQUARES, "one_step_ridge": one_step}
+    curves = {name: kept * choice.curves[candidate] for name, candidate in candidates.items()}
+    return {"steps": np.arange(1, len(curves["model"]) + 1), **curves}
+
+
+def candidate_table(choice: Choice, kept: float) -> dict[str, Array]:
+    tried = sorted(choice.curves)
+    table = {name: np.array([getattr(c, name) for c in tried]) for name in LEAST_SQUARES._fields}
+    return {**table, "score": kept * np.array([choice.curves[c].mean() for c in tried])}
+
+
+def mode_table(eigenvalues: Array, dt: float) -> Any:
+    import pandas as pd
+
+    values = eigenvalues[eigenvalues.imag >= 0]
+    with np.errstate(divide="ignore"):
+        rate = -np.log(abs(values)) / dt + 0.0
+        columns = {"frequency": abs(np.angle(values)) / (2 * np.pi * dt), "decay_time": 1 / rate}
+    return pd.DataFrame({"eigenvalue": values, "modulus": abs(values), **columns})
+
+
+def summarise(model: Any) -> str:
+    def setting(name: str) -> str:
+        chosen = isinstance(getattr(model, name), str) and getattr(model, name) == "auto" and model.heldout_
+        value = getattr(model, f"{name}_")
+        return f"{name} {value:{'g' if name == 'ridge' else ''}}{' (chosen)' if chosen else ''}"
+
+    shape = [f"{model.n_features_in_} channels", f"lags {model.A_.shape[1] // len(model.A_)}"]
+    shape += [f"{model.n_inputs_} inputs"] * bool(model.n_inputs_) + [f"rank {model.rank}"] * bool(model.rank)
+    lines = [
+        f"Linear dynamics: {', '.join(shape)}; spectral radius {abs(model.eigenvalues_).max():.4g}.",
+        f"Fitted with {', '.join(map(setting, ('horizon', 'ridge', 'anchor')))}.",
+    ]
+    if model.heldout_ is None:
+        lines.append("No rows were held out, so there is no comparison with least squares.")
+    else:
+        mean = {name: f"{curve.mean():.3g}" for name, curve in model.heldout_.items()}
+        lines.append(
+            f"Held-out R² over steps 1 to {len(model.heldout_['steps'])}: {mean['model']}, against "
+            f"{mean['least_squares']} for least squares and {mean['one_step_ridge']} for one step with "
+            "its best ridge."
+        )
+    return "\n".join(lines + ["The fit did not converge: raise max_iter."] * (not model.converged_))
