@@ -4,6 +4,8 @@ import json
 import os
 import uuid
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import IO, Any
@@ -19,14 +21,20 @@ _BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 
 
 def save(model: LookaheadEstimator, path: str | os.PathLike[str]) -> None:
-    """Write to a new file beside `path`, and rename it only when it is whole."""
+    with replacing(path) as file:
+        write(model, file)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A new file beside `path`, which takes its name only when it is whole."""
     target = Path(path).resolve()
     draft = target.with_name(f".linocs-{uuid.uuid4().hex}.tmp")
     if not target.parent.is_dir():
         raise ValueError(f"The folder of {path} does not exist. Make it first.")
     try:
         with draft.open("wb") as file:
-            write(model, file)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)

@@ -1,0 +1,121 @@
+"""The operators of any fitted model, ours or ssm's, in one form."""
+
+import numbers
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from linocs_ssm.data.options import check_choice, check_count
+from linocs_ssm.data.trials import Array, distinct
+
+STATISTICS = {"stderr": "stderr", "lower": "lower", "upper": "upper", "p": "p_values", "q": "q_values"}
+
+Step = int | tuple[int, int] | None
+
+
+@dataclass(frozen=True)
+class Operators:
+    """`kind` is "state" or "basis" for a set of operators, and "linear" or "varying" for a single one."""
+
+    kind: str
+    A: Array  # (K, D, D * lags)
+    B: Array | None = None  # (K, D, inputs)
+    names: list[str] | None = None
+    input_names: list[str] | None = None
+    statistics: dict[str, Array] = field(default_factory=dict)  # each shaped as A
+
+    @property
+    def size(self) -> int:
+        return int(self.A.shape[1])
+
+    @property
+    def lags(self) -> int:
+        return int(self.A.shape[2]) // self.size
+
+    @property
+    def labels(self) -> list[str]:
+        return self.names or distinct(range(self.size))
+
+    def title(self, index: int) -> str:
+        return {"state": f"state {index}", "basis": f"operator {index}"}.get(self.kind, "")
+
+
+def operators_of(model: Any, step: Step = None, trial: int | None = None, space: str = "latent") -> Operators:
+    """Reads ssm's models by their attributes, so that the core need not import it."""
+    check_choice("space", space, ["latent", "observed"])
+    if hasattr(model, "q_values"):
+        found = operators_of(model.model, step, trial, space)
+        tables = {key: np.reshape(getattr(model, name), found.A.shape) for key, name in STATISTICS.items()}
+        return replace(found, A=np.reshape(model.estimate, found.A.shape), statistics=tables)
+    if (step, trial) != (None, None) and not changes_in_time(model):
+        raise ValueError(
+            "step= and trial= are for fitted time-varying and decomposed models. Leave them out."
+        )
+    if not hasattr(model, "get_params"):
+        return _of_ssm(model, space)
+    check_is_fitted(model)
+    names, input_names = (
+        distinct(getattr(model, f"{role}_names_in_", ())) or None for role in ("feature", "input")
+    )
+    if hasattr(model, "basis_") and (step, trial) == (None, None):
+        kind, A = "basis", model.basis_
+    elif changes_in_time(model):
+        kind, A = "varying", _mean_over(model.A_, step, trial)
+    else:
+        kind, A = "state" if model.A_.ndim == 3 else "linear", model.A_
+    A, B = A.reshape(-1, *A.shape[-2:]), getattr(model, "B_", None)
+    if B is not None:
+        varies = isinstance(B, list) or (B.ndim == 3 and changes_in_time(model))
+        B = _mean_over(B, step, trial) if varies else B
+        B = np.broadcast_to(B, (len(A), *B.shape[-2:]))
+    return Operators(kind, A, B, names, input_names)
+
+
+def changes_in_time(model: Any) -> bool:
+    A = getattr(model, "A_", None)
+    return isinstance(A, list) or (np.ndim(A) == 3 and not hasattr(model, "states_"))
+
+
+def of_trial(values: Any, trial: int) -> Array:
+    """One trial's part of a fitted attribute, which is a list only if the model was fitted to a list."""
+    trials = values if isinstance(values, list) else [values]
+    check_count("trial", trial, least=0)
+    if trial >= len(trials):
+        raise ValueError(f"trial={trial} does not exist. The model's trials are 0 to {len(trials) - 1}.")
+    return np.asarray(trials[trial])
+
+
+def _mean_over(values: Any, step: Step, trial: int | None) -> Array:
+    if (step, trial) == (None, None) and isinstance(values, list):
+        return np.asarray(sum(own.sum(0) for own in values) / sum(map(len, values)))
+    own = of_trial(values, trial or 0)
+    ends: Any = (
+        (0, len(own)) if step is None else (step, step + 1) if isinstance(step, numbers.Integral) else step
+    )
+    if not (
+        np.shape(ends) == (2,) and np.asarray(ends).dtype.kind in "iu" and 0 <= ends[0] < ends[1] <= len(own)
+    ):
+        raise ValueError(
+            f"step={step} is not a step from 0 to {len(own) - 1}, nor a (start, stop) among them."
+        )
+    return own[ends[0] : ends[1]].mean(0)
+
+
+def _of_ssm(model: Any, space: str) -> Operators:
+    part = getattr(model, "dynamics", None) or getattr(model, "observations", None)
+    if not hasattr(part, "bs"):
+        raise ValueError(
+            f"This {type(model).__name__} has no operators. Pass a fitted estimator, the result of "
+            "bootstrap, or an ssm model with autoregressive observations or linear dynamics."
+        )
+    A, B = np.asarray(part.As), np.asarray(part.Vs)  # type: ignore[union-attr]
+    emissions = getattr(model, "emissions", None)
+    if space == "latent" or emissions is None or "Identity" in type(emissions).__name__:
+        return Operators("state", A, B)
+    if not hasattr(emissions, "Cs"):
+        raise ValueError(f"{type(emissions).__name__} are not linear, so only space='latent' has a graph.")
+    C = np.asarray(emissions.Cs)  # y = C x + d, so among the channels A becomes C A C⁺
+    blocks = np.split(A, A.shape[2] // A.shape[1], axis=2)
+    return Operators("state", np.concatenate([C @ block @ np.linalg.pinv(C) for block in blocks], 2), C @ B)

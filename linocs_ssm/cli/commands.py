@@ -1,0 +1,284 @@
+"""`linocs fit`, `linocs predict` and `linocs graph`.
+
+What `graph` and `predict` need beyond the estimator is kept in its `_command_` attribute, and so in
+model.npz: the channels' scales and regions, the spike options, the error bars and the regions' models.
+"""
+
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterable
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import linocs_ssm
+from linocs_ssm.analysis.graphs import check_selection
+from linocs_ssm.analysis.operators import STATISTICS, changes_in_time
+from linocs_ssm.cli import results
+from linocs_ssm.cli.folder import check_folder, publish
+from linocs_ssm.cli.parser import FITTING, READING, SELECTING, in_flags
+from linocs_ssm.data.cells import as_name
+from linocs_ssm.data.files import Recording, read, read_grid
+from linocs_ssm.data.options import check_count
+from linocs_ssm.data.scaling import measure
+from linocs_ssm.data.trials import as_trials, distinct
+from linocs_ssm.lookahead.storage import load, replacing
+
+MOST_NOTES = 12
+_ESTIMATORS = {
+    "linear": ("linocs_ssm", "LinearLinocs"),
+    "varying": ("linocs_ssm", "TimeVaryingLinocs"),
+    "decomposed": ("linocs_ssm", "DecomposedLinocs"),
+    "switching": ("linocs_adapters.ssm", "SwitchingLinocs"),
+}
+
+
+def fit(arguments: Namespace) -> None:
+    check_folder(arguments.out)
+    selection = _selection(arguments, changing=arguments.model in ("varying", "decomposed"))
+    model = _estimator(arguments)
+    recording = _read(arguments, {})
+    regions = _regions(arguments, as_trials(recording.X, lazy=True).labels) or recording.regions
+    print(f"Fitting a {arguments.model} model to {_described(recording)}.", flush=True)
+    _fit(model, recording.X, recording.inputs)
+    model._command_ |= {
+        "regions": regions,
+        "dt": recording.dt,
+        "spikes": _given(arguments, ["bin_size", "sigma"]),
+    }
+    _fit_regions(model, recording, arguments)
+    _finish(model, recording, selection, arguments)
+
+
+def graph(arguments: Namespace) -> None:
+    check_folder(arguments.out)
+    model = _load(arguments.saved)
+    selection = _selection(arguments, changing=changes_in_time(model))
+    recording = _read(arguments, _as_fitted(model)) if arguments.files else None
+    if recording and "scales" not in model._command_:
+        model._command_["scales"] = _scales(recording.X, recording.inputs)
+    if regions := _regions(arguments, _labels(model)):
+        model._command_ |= {"regions": regions, "between": None, "within": {}}
+        if recording:
+            _fit_regions(model, recording, arguments)
+    _finish(model, recording, selection, arguments)
+
+
+def predict(arguments: Namespace) -> None:
+    out, model = arguments.out, _load(arguments.saved)
+    if out and (out.is_dir() or out.resolve() in map(Path.resolve, [arguments.saved, *arguments.files])):
+        raise ValueError(f"--out {out} is a folder, or a file that is read. Name a new CSV file.")
+    say = partial(print, file=sys.stdout if out else sys.stderr)
+    recording = _read(arguments, _as_fitted(model), say)
+    trials = [pd.DataFrame(trial) for trial in _listed(recording.X)]
+    inputs = None if recording.inputs is None else _listed(recording.inputs)
+    if "forecast" in arguments:
+        tables = _forecasts(model, trials, inputs, arguments.forecast, recording.dt)
+    else:
+        steps = getattr(arguments, "steps", 1)
+        score = model.score(trials, steps=steps, inputs=inputs)
+        tables = model.predict(trials, steps=steps, inputs=inputs)
+        say(f"R² {steps} step{'s' * (steps > 1)} ahead: {score:.4g}")
+    table = pd.concat(tables, keys=range(len(tables))) if len(tables) > 1 else tables[0]
+    keys = ["trial"] * (len(tables) > 1) + [trials[0].index.name or "row"]
+    header = distinct([*table.columns, *keys])
+    text = results.csv_text(
+        header[-len(keys) :] + header[: -len(keys)],
+        (
+            [*np.atleast_1d(np.array(key, object)), *row]
+            for key, row in zip(table.index, table.to_numpy().tolist(), strict=True)
+        ),
+    )
+    if out is None:
+        sys.stdout.write(text)
+        return
+    with replacing(out) as file:
+        file.write(text.encode())
+    say(f"Wrote {out}.")
+
+
+def _forecasts(
+    model: Any, trials: list[Any], inputs: list[Any] | None, steps: int, dt: float | None
+) -> list[Any]:
+    check_count("--forecast", steps)
+    if inputs is not None:  # the future's inputs are needed, and the file's last rows hold them
+        if min(map(len, trials)) <= steps:
+            raise ValueError(
+                f"With inputs, --forecast {steps} redoes each trial's last rows, so it needs more."
+            )
+        trials = [trial.iloc[:-steps] for trial in trials]
+    runs = model.forecast(trials, steps, inputs=inputs)
+    ahead = (dt or 1) * np.arange(1, steps + 1)
+    return [run.set_axis(trial.index[-1] + ahead) for run, trial in zip(runs, trials, strict=True)]
+
+
+def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names if name in arguments}
+
+
+def _estimator(arguments: Namespace) -> Any:
+    module, name = _ESTIMATORS[arguments.model]
+    model = getattr(import_module(module), name)()
+    options, takes = _given(arguments, FITTING), model.get_params()
+    if "states" in arguments:
+        if arguments.model not in ("switching", "decomposed"):
+            raise ValueError("--states needs --model switching or --model decomposed.")
+        options["n_states" if "n_states" in takes else "n_operators"] = arguments.states
+    if unknown := [option for option in options if option not in takes]:
+        raise ValueError(f"--model {arguments.model} has no --{unknown[0].replace('_', '-')}. Leave it out.")
+    running = {"random_state": arguments.seed, "n_jobs": arguments.jobs}
+    return model.set_params(**options, **{key: value for key, value in running.items() if key in takes})
+
+
+def _selection(arguments: Namespace, changing: bool) -> dict[str, Any]:
+    """The options of to_networkx, checked now so that a slip does not cost a fit."""
+    selection = _given(arguments, [*SELECTING, "self_loops", "step"])
+    check_selection(*map(selection.get, ("fdr", "threshold", "top", "lag")))
+    if "resamples" in arguments:
+        check_count("n_resamples", arguments.resamples, least=2)
+    if changing and selection.get("fdr") is not None:
+        raise ValueError("--fdr is for linear and switching models. Use --top or --threshold with this one.")
+    if not changing and ("step" in selection or "trial" in selection):
+        raise ValueError("--step and --trial are for varying and decomposed models. Leave them out.")
+    if step := selection.get("step"):
+        selection["step"] = step[0] if len(step) == 1 else tuple(step)
+    return selection
+
+
+def _read(arguments: Namespace, defaults: dict[str, Any], say: Any = print) -> Recording:
+    options = defaults | _given(arguments, READING)
+    try:
+        recording = read(arguments.files, **options)
+    except ValueError:
+        # "a,b" is one name if the file has it, and otherwise a list.
+        lists = [
+            key for key in ("channels", "exclude", "inputs") if "," in "".join(getattr(arguments, key, []))
+        ]
+        if not lists:
+            raise
+        options |= {key: [part.strip() for part in ",".join(options[key]).split(",")] for key in lists}
+        recording = read(arguments.files, **options)
+    for note in recording.notes[:MOST_NOTES]:
+        say(in_flags(note))
+    if len(recording.notes) > MOST_NOTES:
+        say(f"And {len(recording.notes) - MOST_NOTES} more notes on the files.")
+    return recording
+
+
+def _load(path: Path) -> Any:
+    model = load(path)
+    vars(model).setdefault("_command_", {})
+    return model
+
+
+def _as_fitted(model: Any) -> dict[str, Any]:
+    """The reader's options that give new files the channels, inputs and bins of the fit."""
+    roles = {"channels": "feature_names_in_", "inputs": "input_names_in_"}
+    named = {option: list(getattr(model, name)) for option, name in roles.items() if hasattr(model, name)}
+    return named | model._command_.get("spikes", {})
+
+
+def _labels(model: Any) -> list[str]:
+    return distinct(getattr(model, "feature_names_in_", range(model.n_features_in_)))
+
+
+def _listed(X: Any) -> list[Any]:
+    return X if isinstance(X, list) else [X]
+
+
+def _described(recording: Recording) -> str:
+    trials = _listed(recording.X)
+    size = f"{trials[0].shape[1]} channels and {sum(map(len, trials)):,} rows"
+    return size if len(trials) == 1 else f"{size} in {len(trials)} trials"
+
+
+def _scales(X: Any, inputs: Any) -> Any:
+    return np.concatenate(
+        [measure(as_trials(part, lazy=True)).deviation for part in (X, inputs) if part is not None]
+    )
+
+
+def _fit(model: Any, X: Any, inputs: Any) -> Any:
+    model.fit(X, inputs=inputs)
+    model._command_ = {"scales": _scales(X, inputs)}
+    return model
+
+
+def _regions(arguments: Namespace, channels: list[str]) -> dict[str, str] | None:
+    if "regions" not in arguments:
+        return None
+    rows = read_grid(arguments.regions, []).rows
+    given = {as_name(cells[0]): as_name(cells[1]) for _, cells in rows if len(cells) > 1}
+    if lacking := [channel for channel in channels if not given.get(channel)]:
+        raise ValueError(
+            f"{arguments.regions} has no region for {lacking[0]!r}. It needs rows of: channel, region."
+        )
+    return {channel: given[channel] for channel in channels}
+
+
+def _region_data(regions: dict[str, str], X: Any) -> tuple[list[Any], dict[str, list[Any]]]:
+    """The regions' means, and each region's own channels."""
+    frames = [pd.DataFrame(trial).rename(columns=str) for trial in _listed(X)]
+    members = {
+        region: [c for c in regions if regions[c] == region] for region in dict.fromkeys(regions.values())
+    }
+    means = [pd.DataFrame({region: f[own].mean(axis=1) for region, own in members.items()}) for f in frames]
+    return means, {region: [f[own] for f in frames] for region, own in members.items() if len(own) > 1}
+
+
+def _fit_regions(model: Any, recording: Recording, arguments: Namespace) -> None:
+    """The paper's two linear analyses: between the regions' mean rates, and within each region alone."""
+    regions = model._command_.get("regions")
+    if not regions or len(set(regions.values())) < 2:
+        return
+    same = type(model) is linocs_ssm.LinearLinocs
+    options = model.get_params() | {"support": None} if same else {"random_state": arguments.seed}
+    print(f"Fitting linear models between and within {len(set(regions.values()))} regions.", flush=True)
+
+    def fitted(X: Any, place: str) -> Any:
+        try:
+            return _fit(linocs_ssm.LinearLinocs(**options), X, recording.inputs)
+        except ValueError as error:
+            warnings.warn(f"There is no network {place}. {error}", stacklevel=1)
+
+    means, parts = _region_data(regions, recording.X)
+    within = {region: fitted(X, f"within {region}") for region, X in parts.items()}
+    model._command_["between"] = fitted(means, "between the regions")
+    model._command_["within"] = {region: own for region, own in within.items() if own is not None}
+
+
+def _add_error_bars(model: Any, recording: Recording, arguments: Namespace) -> None:
+    kept = model._command_
+    jobs = [(model, recording.X)]
+    if kept.get("between") or kept.get("within"):
+        means, parts = _region_data(kept["regions"], recording.X)
+        jobs += [(kept["between"], means), *((own, parts[region]) for region, own in kept["within"].items())]
+    options = {"n_resamples": arguments.resamples} if "resamples" in arguments else {}
+    print("Resampling blocks for error bars.", flush=True)
+    for own, X in jobs:
+        if own is not None:
+            found = linocs_ssm.bootstrap(
+                own, X, inputs=recording.inputs, random_state=arguments.seed, n_jobs=arguments.jobs, **options
+            )
+            own._command_["statistics"] = {
+                name: getattr(found, name) for name in ("estimate", *STATISTICS.values())
+            }
+
+
+def _finish(model: Any, recording: Recording | None, selection: dict[str, Any], arguments: Namespace) -> None:
+    if selection.get("fdr") is not None and recording:
+        _add_error_bars(model, recording, arguments)
+    elif selection.get("fdr") is not None and "statistics" not in model._command_:
+        raise ValueError(
+            f"{arguments.saved} was fitted without --fdr, so it has no error bars. "
+            "Name the files that it was fitted to after it, and they are computed now."
+        )
+    networks = results.networks(model, selection)
+    files = results.render(model, networks, recording, selection, arguments)
+    publish(arguments.out, files)
+    print(f"\n{results.report(model, networks, selection)}\n\nWrote {', '.join(files)} to {arguments.out}.")
