@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def fill_gaps(regimes: Regimes, rows: Array, inputs: Array, beliefs: Array) -> A
 
 @dataclass
 class Outlook:
-    """What is known at n starts: the state probabilities (n, K), and each state's mean past (K, n, D * lags)."""
+    """At n starts: the state probabilities (n, K), and each state's mean past (K or 1, n, D * lags)."""
 
     regimes: Regimes
     transitions: Transitions
@@ -97,15 +98,15 @@ def mix(beliefs: Array, rows: Array, inputs: Array | None = None) -> Array:
 
 
 def predictions(
-    outlook: Outlook, inputs: Array, steps: int, show: Callable[[Array, Array, Array], Array] = mix
+    outlook: Outlook, inputs: Array, show: Callable[[Array, Array, Array], Array] = mix
 ) -> Iterator[Array]:
-    """For k = 1 to `steps`, each row of a trial as predicted k rows earlier, or NaN.
+    """For k = 1, 2, 3, ..., each row of a trial as predicted k rows earlier, or NaN.
 
     `show(beliefs, rows, inputs)` turns each state's mean into what is observed.
     """
     T = len(inputs)
     first = T - len(outlook.beliefs)
-    run = outlook.run(inputs[first + k :] for k in range(1, steps + 1))
+    run = outlook.run(inputs[first + k :] for k in count(1))
     for beliefs, rows in run:
         shown = show(beliefs, rows, inputs[T - len(beliefs) :])
         yield np.vstack([np.full((T - len(shown), shown.shape[1]), np.nan), shown])

@@ -18,7 +18,7 @@ class Settings:
     horizon: Any = "auto"
     max_horizon: int | None = None
     weights: Weights = "uniform"
-    threshold: float = 0.1
+    threshold: float = 0.5
     anchor: str = "auto"
     ridge: Any = "auto"
     standardize: bool = True

@@ -9,6 +9,7 @@ import numpy as np
 
 from linocs_adapters.ssm.components import OPTIONS, Lookahead, adopt, has_operator
 from linocs_adapters.ssm.host import running, ssm
+from linocs_adapters.ssm.repairs import repair
 from linocs_ssm.data.trials import Array, as_inputs, as_trials
 
 
@@ -35,13 +36,16 @@ def build(model: Any, stock_init: Callable[..., None], role: str, args: Any, kwa
         if not any(f"unexpected keyword argument {name!r}" in str(error) for name in given):
             raise
         raise ValueError(f"{keyword}: {error}. The lookahead options are: {', '.join(OPTIONS)}.") from error
+    for name in ("transitions", "emissions"):
+        if hasattr(model, name) and isinstance(call.arguments.get(name, ""), str):
+            repair(getattr(model, name))
     part = getattr(model, role)
     if isinstance(call.arguments.get(role, ""), str) and has_operator(part):
         setattr(model, role, adopt(part, **options))
     elif options:
         raise ValueError(
             f"{keyword} holds {', '.join(options)}, but {role} is not the name of an autoregressive kind. "
-            "Name such a kind, or give the options to the component itself, as in LookaheadAR(K, D, horizon=20)."
+            "Name such a kind, or give the options to the component: LookaheadAR(K, D, horizon=20)."
         )
 
 

@@ -15,9 +15,10 @@ from linocs_ssm.data.options import check_choice, check_count
 from linocs_ssm.data.trials import Array
 from linocs_ssm.switching.gaps import floored
 from linocs_ssm.switching.regimes import Regimes
-from linocs_ssm.switching.seeds import first_labels
+from linocs_ssm.switching.seeds import first_guess
 from linocs_ssm.switching.settings import Settings
-from linocs_ssm.switching.update import Plan, Steps, update_noise, update_operators
+from linocs_ssm.switching.steps import Steps
+from linocs_ssm.switching.update import Memo, Plan, update_noise, update_operators
 
 stock = host.ssm.observations
 OPTIONS = [field.name for field in fields(Settings)]
@@ -29,6 +30,9 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
     `horizon_`, `ridge_` and `anchor_` tell what each state was last fitted with.
     """
 
+    _source: list[Array] | None = None
+    _memo: Memo | None = None
+
     def __init__(self, K: int, D: int, M: int = 0, lags: int = 1, **kwargs: Any) -> None:
         check_count("lags", lags)
         options = {name: kwargs.pop(name) for name in OPTIONS if name in kwargs}
@@ -37,15 +41,15 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
 
     @property
     def horizon_(self) -> Array:
-        return np.array([plan.horizon for plan in self._plans])
+        return np.array([plan.used.horizon for plan in self._plans])
 
     @property
     def ridge_(self) -> Array:
-        return np.array([plan.ridge for plan in self._plans])
+        return np.array([plan.used.ridge for plan in self._plans])
 
     @property
     def anchor_(self) -> Array:
-        return np.array([plan.anchor for plan in self._plans])
+        return np.array([plan.used.anchor for plan in self._plans])
 
     @property
     def params(self) -> Any:
@@ -71,10 +75,9 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
     ) -> None:
         """One-step fits to a first guess at the states, which is too rough for longer windows."""
         rows = _with_gaps(datas, masks)
-        labels = first_labels(rows, self.K, init_method.lower(), np.random)
+        driven = [u[:, : self.M] for u in inputs]
+        guesses = first_guess(rows, driven, self.K, init_method.lower(), np.random)
         self._plans = [Plan() for _ in range(self.K)]
-        # Every state sees a little of every row, so that none starts undefined.
-        guesses = [0.999 * np.eye(self.K)[z] + 0.001 / self.K for z in labels]
         self._update(guesses, rows, inputs, one_step=True)
 
     def m_step(
@@ -105,6 +108,11 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
         if np.ndim(self.settings.support) == 3:
             self.settings = replace(self.settings, support=np.asarray(self.settings.support)[perm])
 
+    @property
+    def undecided(self) -> bool:
+        """Whether some state has been fitted, but has not had the time to choose its settings."""
+        return self.settings.automatic and any(p.used.horizon and p.chosen_for is None for p in self._plans)
+
     def choose_again(self) -> None:
         """Have the next M-step choose each state's horizon, ridge and anchor afresh."""
         for plan in self._plans:
@@ -119,8 +127,17 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
         finally:
             self._source = None
 
+    @contextmanager
+    def on_fixed_data(self) -> Iterator[None]:
+        """Within this, only M-steps change the parameters, and all get the same data. That saves work."""
+        self._memo = Memo()
+        try:
+            yield
+        finally:
+            self._memo = None
+
     def _set_up(self, settings: Settings) -> None:
-        self.settings, self._source = settings, None
+        self.settings = settings
         self._plans = [Plan() for _ in range(self.K)]
         self._learnt = Regimes.plain(self.As, self.Vs, self.bs, _noise_of(self))
         self._hold()
@@ -133,16 +150,20 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
         self, probabilities: list[Array], rows: list[Array], inputs: Any, one_step: bool = False
     ) -> None:
         regimes, inputs = regimes_of(self), [u[:, : self.M] for u in inputs]
-        steps = Steps.of(rows, inputs, probabilities, self.lags)
+        memo = self._memo or Memo()
+        steps = memo.without_holes(Steps.of(rows, inputs, probabilities, self.lags), self.lags)
         if hasattr(self, "nus") and not one_step:
             steps.weigh_outliers(regimes, self.nus)
-        source = steps if self._source is None else replace(steps, rows=np.vstack(self._source))
+            memo.solved_for.clear()  # these weights move with the parameters
+        source = steps
+        if self._source is not None:
+            source = Memo().without_holes(replace(steps, rows=np.vstack(self._source)), self.lags)
         J0, h0 = host.ar_prior(self)
         size = self.D * self.lags
         order = np.r_[:size, size + self.M, size : size + self.M]  # ssm's [A, V, b] as the core's [A, b, B]
         priors = J0[:, order][:, :, order], h0[:, order]
         self._learnt = new = update_operators(
-            regimes, self._plans, source, self.settings, priors, one_step=one_step
+            regimes, self._plans, source, self.settings, priors, memo, one_step=one_step
         )
         self.As, self.Vs, self.bs = new.A, new.B, new.b
         self.Sigmas = floored(update_noise(new, steps, *host.noise_prior(self)))

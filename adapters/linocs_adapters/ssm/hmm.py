@@ -1,5 +1,6 @@
 """ssm's HMM and HSMM, whose autoregressive observations get the lookahead M-step."""
 
+from contextlib import nullcontext
 from functools import wraps
 from typing import Any
 
@@ -27,11 +28,12 @@ class HMM(ssm.HMM):  # type: ignore[name-defined]
         self, datas: Any, inputs: Any = None, masks: Any = None, tags: Any = None, init_method: str = "random"
     ) -> None:
         data = self._admit(datas, inputs, masks, tags)
-        takes_method = isinstance(self.observations, Lookahead) or not host.RELEASE
+        ours = isinstance(self.observations, Lookahead)
+        start = {"init_method": init_method} if ours else host.start_arguments(init_method)
         with host.running():
             self.init_state_distn.initialize(*data)
             self.transitions.initialize(*data)
-            self.observations.initialize(*data, **({"init_method": init_method} if takes_method else {}))
+            self.observations.initialize(*data, **start)
 
     def fit(
         self,
@@ -53,18 +55,25 @@ class HMM(ssm.HMM):  # type: ignore[name-defined]
         part = self.observations
         warn_if_stock(part, "observations")
         data = self._admit(datas, inputs, masks, tags)
-        refines = isinstance(part, Lookahead) and method != "em"
-        if refines and not all(np.all(mask) for mask in data[2]):
+        ours = isinstance(part, Lookahead)
+        if ours and method != "em" and not all(np.all(mask) for mask in data.masks):
             raise ValueError(f"The data have gaps, which method={method!r} cannot take. Use method='em'.")
         if initialize:
             self.initialize(*data, init_method=init_method)
-        elif isinstance(part, Lookahead):
-            part.choose_again()
-        with host.running(verbose):
+        with host.running(verbose), part.on_fixed_data() if ours else nullcontext():
             lls = super().fit(*data, initialize=False, **host.hmm_arguments(method, verbose, kwargs))
-            for _ in range(REFINEMENT_ROUNDS if refines else 0):
-                part.m_step([self.expected_states(*trial) for trial in zip(*data, strict=True)], *data)
+            if ours and (method != "em" or (part.undecided and len(lls) > 1)):
+                self._refine(data, 1 if method == "em" else REFINEMENT_ROUNDS)
         return lls
+
+    def _refine(self, data: Data, rounds: int) -> None:
+        """M-steps of the observations alone. The last one chooses the settings, for the final states."""
+        for left in reversed(range(rounds)):
+            if not left:
+                self.observations.choose_again()
+            self.observations.m_step(
+                [self.expected_states(*trial) for trial in zip(*data, strict=True)], *data
+            )
 
     def _admit(self, *given: Any) -> Data:
         if not isinstance(self.observations, Lookahead):

@@ -1,6 +1,7 @@
 """Import ssm, and tell its two versions apart: the 2019 release on PyPI, and today's repository.
 
-Both call themselves 0.0.1, so the test is a feature. No other module asks which one is installed.
+Both call themselves 0.0.1, so the test is a feature.
+Only this module and `repairs` ask which is installed.
 """
 
 import inspect
@@ -44,6 +45,7 @@ def _import_ssm() -> Any:
 ssm = _import_ssm()
 RELEASE = "num_em_iters" in inspect.signature(ssm.HMM._fit_em).parameters
 HESSIAN = ("" if RELEASE else "neg_") + "hessian_expected_log_dynamics_prob"  # the dynamics' method
+TRANSITION_HESSIAN = HESSIAN.replace("dynamics", "trans")
 
 _verbose = ContextVar("verbose", default=2)
 
@@ -122,3 +124,13 @@ def make_posterior(model: Any, kind: Any, data: Any, options: dict[str, Any] | N
     if not isinstance(kind, str) or not options:
         return model._make_variational_posterior(kind, *data, None)
     return type(model._make_variational_posterior(kind, *data, None))(model, *data, **options)
+
+
+def start_arguments(init_method: str) -> dict[str, str]:
+    """Keywords for the `initialize` of ssm's own observations."""
+    return {} if RELEASE else {"init_method": init_method}
+
+
+def with_posterior(result: Any, posterior: Any) -> tuple[Any, Any]:
+    """The release's `approximate_posterior` returns the ELBOs alone."""
+    return (result, posterior) if RELEASE else result

@@ -12,7 +12,7 @@ from linocs_adapters.ssm.components import Lookahead
 from linocs_adapters.ssm.hmm import HMM, REFINEMENT_ROUNDS
 from linocs_adapters.ssm.host import ssm
 from linocs_adapters.ssm.readout import check_dimensions, check_observations, projected
-from linocs_adapters.ssm.repairs import repair, start_emissions
+from linocs_adapters.ssm.repairs import start_emissions
 from linocs_adapters.ssm.scores import fit_error
 from linocs_ssm.data.options import check_count, check_horizon
 
@@ -90,8 +90,6 @@ class SLDS(ssm.SLDS):  # type: ignore[name-defined]
             )
         else:
             warn_if_stock(self.dynamics, "dynamics")
-            if isinstance(self.dynamics, Lookahead):
-                self.dynamics.choose_again()
         with host.running(verbose):
             posterior = host.make_posterior(self, variational_posterior, data, variational_posterior_kwargs)
             arguments = host.slds_arguments(method, verbose, kwargs)
@@ -120,14 +118,11 @@ class SLDS(ssm.SLDS):  # type: ignore[name-defined]
             posterior = host.make_posterior(self, variational_posterior, data, None)
             arguments = host.slds_arguments(method, verbose, kwargs)
             result = super().approximate_posterior(*data, variational_posterior=posterior, **arguments)
-        return (result, posterior) if host.RELEASE else result
+        return host.with_posterior(result, posterior)
 
     def _build(self, stock_init: Any, sizes: tuple[int, ...], kwargs: dict[str, Any]) -> None:
-        emissions = kwargs.get("emissions", "gaussian_orthog")
-        check_dimensions(emissions, sizes[0], sizes[-1])
+        check_dimensions(kwargs.get("emissions", "gaussian_orthog"), sizes[0], sizes[-1])
         build(self, stock_init, "dynamics", sizes, kwargs)
-        if isinstance(emissions, str):
-            repair(self.emissions)
 
     def _admit(self, *given: Any, learning: bool = True) -> Data:
         """ssm's four lists, checked."""
@@ -169,7 +164,6 @@ class SLDS(ssm.SLDS):  # type: ignore[name-defined]
         means = posterior.mean_continuous_states if structured else posterior.mean
         xs = posterior.sample_continuous_states() if structured else posterior.sample()
         masks = [np.ones(x.shape, bool) for x in xs]
-        self.dynamics.choose_again()
         with self.dynamics.learning_from(projected(self.emissions, data)):
             for _ in range(REFINEMENT_ROUNDS):
                 states = [self.expected_states(*trial) for trial in zip(means, *data, strict=True)]

@@ -44,8 +44,8 @@ def check_observations(emissions: Any, data: Data, lags: int, learning: bool) ->
             if wrong.any():
                 row, channel = np.argwhere(wrong)[0]
                 raise ValueError(
-                    f"trial {number} of datas holds {rows[row, channel]:g} at row {row}, channel {channel}, but "
-                    f"these emissions take {'0 or 1' if binary else 'counts'}. Use Gaussian ones for other data."
+                    f"trial {number} of datas holds {rows[row, channel]:g} at row {row}, channel {channel}, "
+                    f"but these emissions take {'0 or 1' if binary else 'counts'}. Use Gaussian ones instead."
                 )
         return data._replace(datas=[rows.round().astype(int) for rows in data.datas])
     rows, mask = np.vstack(data.datas), np.vstack(data.masks)
@@ -75,7 +75,7 @@ def readout(emissions: Any, M: int) -> Readout | None:
 
 
 def projected(emissions: Any, data: Data) -> list[Array] | None:
-    """Latent states plus white noise, NaN where too few channels show them. None if the emissions hide them."""
+    """Latents plus white noise, NaN where too few channels show them. None unless linear and Gaussian."""
     view = readout(emissions, data.inputs[0].shape[1])
     if view is None or view.variance is None or len(view.C) > 1:
         return None

@@ -1,4 +1,4 @@
-"""Emissions that do what ssm documents, where one of its versions falls short. Stock models never see them."""
+"""Parts that do what ssm documents where one of its versions falls short. Stock models never see them."""
 
 from functools import partial
 from typing import Any
@@ -6,8 +6,7 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 
-from linocs_adapters.ssm.arguments import Data
-from linocs_adapters.ssm.host import RELEASE, ssm
+from linocs_adapters.ssm.host import RELEASE, TRANSITION_HESSIAN, ssm
 
 stock = ssm.emissions
 
@@ -41,18 +40,48 @@ class GaussianIdentityEmissions(stock.GaussianIdentityEmissions):  # type: ignor
         return -(mask * np.exp(-self.inv_etas[0]))[:, :, None] * np.eye(self.N)
 
 
-def repair(emissions: Any) -> None:
-    """Mend, in place, emissions that ssm has just built."""
-    if type(emissions) is stock.GaussianEmissions:
-        emissions.__class__ = GaussianEmissions
-    elif RELEASE and type(emissions) is stock.GaussianIdentityEmissions:
-        emissions.__class__ = GaussianIdentityEmissions
-    elif RELEASE and isinstance(emissions, stock._PoissonEmissionsMixin):  # its lambdas do not pickle
-        emissions.mean = partial(_rate, emissions.link_name, emissions.bin_size)
-        emissions.link = partial(_drive, emissions.link_name, emissions.bin_size)
+class RBFRecurrentTransitions(ssm.transitions.RBFRecurrentTransitions):  # type: ignore[name-defined]
+    def permute(self, perm: Any) -> None:
+        self.log_Ps = self.log_Ps[np.ix_(perm, perm)]
+        self.mus, self._sqrt_Sigmas, self.Ws = self.mus[perm], self._sqrt_Sigmas[perm], self.Ws[perm]
 
 
-def start_emissions(emissions: Any, data: Data) -> None:
+class NeuralNetworkRecurrentTransitions(ssm.transitions.NeuralNetworkRecurrentTransitions):  # type: ignore[name-defined]
+    # ssm's fallback Hessian has the wrong shape. Laplace-EM can do without one, as it does for the RBF kind.
+    vars()[TRANSITION_HESSIAN] = getattr(ssm.transitions.StationaryTransitions, TRANSITION_HESSIAN)
+
+
+class NegativeBinomialSemiMarkovTransitions(ssm.transitions.NegativeBinomialSemiMarkovTransitions):  # type: ignore[name-defined]
+    def m_step(
+        self, expectations: Any, datas: Any, inputs: Any, masks: Any, tags: Any, samples: Any, **kwargs: Any
+    ) -> None:
+        # ssm cannot fit the durations of a state that was never visited, so each gets one short visit.
+        unvisited = np.setdiff1d(np.arange(self.K), np.concatenate(samples))
+        samples = [*samples, *(np.full(2, k) for k in unvisited)]
+        super().m_step(expectations, datas, inputs, masks, tags, samples, **kwargs)
+
+
+MENDED = {
+    kind.__base__: kind
+    for kind in (
+        GaussianEmissions,
+        RBFRecurrentTransitions,
+        NeuralNetworkRecurrentTransitions,
+        NegativeBinomialSemiMarkovTransitions,
+        *([GaussianIdentityEmissions] if RELEASE else []),
+    )
+}
+
+
+def repair(part: Any) -> None:
+    """Mend, in place, emissions or transitions that ssm has just built."""
+    part.__class__ = MENDED.get(type(part), type(part))
+    if RELEASE and isinstance(part, stock._PoissonEmissionsMixin):  # its lambdas do not pickle
+        part.mean = partial(_rate, part.link_name, part.bin_size)
+        part.link = partial(_drive, part.link_name, part.bin_size)
+
+
+def start_emissions(emissions: Any, data: Any) -> None:
     """ssm's initialisation, and a noise level where it leaves none: PCA finds no noise if N equals D."""
     with np.errstate(divide="ignore", invalid="ignore"):
         emissions.initialize(*data)

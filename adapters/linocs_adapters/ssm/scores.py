@@ -1,6 +1,7 @@
 """R² by horizon for any fitted ssm model, stock or ours."""
 
 from collections.abc import Iterator
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,8 @@ def score_by_horizon(
     truths = [np.where(mask, rows, np.nan) for rows, mask in zip(data.datas, data.masks, strict=True)]
     predict = _latent if hasattr(model, "dynamics") else _observed
     with host.running():
-        runs = [predict(model, *trial, steps) for trial in zip(truths, data.inputs, data.tags, strict=True)]
-        return np.array([r_squared(truths, guesses) for guesses in zip(*runs, strict=True)])
+        runs = [predict(model, *trial) for trial in zip(truths, data.inputs, data.tags, strict=True)]
+        return np.array([r_squared(truths, guesses) for guesses in islice(zip(*runs, strict=True), steps)])
 
 
 def fit_error(model: Any, data: Data) -> float:
@@ -43,7 +44,7 @@ def fit_error(model: Any, data: Data) -> float:
     return 1 - float(score_by_horizon(model, *data, steps=max(steps, 1)).mean())
 
 
-def _observed(model: Any, rows: Array, inputs: Array, tag: Any, steps: int) -> Iterator[Array]:
+def _observed(model: Any, rows: Array, inputs: Array, tag: Any) -> Iterator[Array]:
     part, mask = model.observations, ~np.isnan(rows)
     if not mask.all() and has_operator(part) and not isinstance(part, Lookahead):
         raise ValueError("datas has gaps, which ssm's own autoregressive observations cannot take.")
@@ -54,14 +55,14 @@ def _observed(model: Any, rows: Array, inputs: Array, tag: Any, steps: int) -> I
     if isinstance(part, _COUNTS):
         shown = shown.astype(int)
     if len(rows) <= regimes.lags:
-        return iter([np.full(rows.shape, np.nan)] * steps)
+        return repeat(np.full(rows.shape, np.nan))
     log_likelihoods = part.log_likelihoods(shown, inputs, mask, tag)[:, states]
     held = rows if mask.all() else _held(rows)
     beliefs = filter_states(log_likelihoods, initial, transitions(held[:-1], inputs[1:]))
-    return predictions(Outlook.of(regimes, transitions, rows, inputs, beliefs), inputs, steps)
+    return predictions(Outlook.of(regimes, transitions, rows, inputs, beliefs), inputs)
 
 
-def _latent(model: Any, rows: Array, inputs: Array, tag: Any, steps: int) -> Iterator[Array]:
+def _latent(model: Any, rows: Array, inputs: Array, tag: Any) -> Iterator[Array]:
     part, view = model.dynamics, readout(model.emissions, model.M)
     if view is None:
         raise ValueError(f"Scores need linear or identity emissions, not {type(model.emissions).__name__}.")
@@ -71,7 +72,7 @@ def _latent(model: Any, rows: Array, inputs: Array, tag: Any, steps: int) -> Ite
         regimes.covariance = np.array([np.kron(np.eye(regimes.lags), start) for start in part.Sigmas_init])
     initial = host.initial_probabilities(model)
     outlook = filter_latents(regimes, _transitions(model, tag), initial, view, rows, inputs)
-    return predictions(outlook, inputs, steps, view.show)
+    return predictions(outlook, inputs, view.show)
 
 
 _COUNTS = (host.ssm.observations.PoissonObservations, host.ssm.observations.BernoulliObservations)
