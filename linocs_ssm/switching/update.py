@@ -1,19 +1,19 @@
 """The M-step: each state's operator from the windows that lie in it, then the noise from its residuals."""
 
 import copy
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.linear.choice import Candidate, choose
+from linocs_ssm.linear.choice import Candidate
 from linocs_ssm.linear.fitting import affordable, knowledge
 from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics, squared_errors, variation
 from linocs_ssm.linear.solver import Knowledge, solve
 from linocs_ssm.lookahead.running import one_thread
 from linocs_ssm.lookahead.weights import run_rounds
+from linocs_ssm.switching.choice import Folds, choose_together
 from linocs_ssm.switching.holes import fill_holes
 from linocs_ssm.switching.regimes import Regimes
 from linocs_ssm.switching.settings import Settings
@@ -21,29 +21,40 @@ from linocs_ssm.switching.steps import Steps, Windows
 from linocs_ssm.switching.units import Frame
 
 LONGEST_AUTO = 32  # unless max_horizon says otherwise
-OPENING_HORIZON = 16  # until a state has made its choice
+OPENING_HORIZON = 16  # until the first choice
 DWELL_SHARE = 0.3  # the longest horizon tried leaves a state this share of its windows
-AT_REST, SETTLED, MOVED = 0.002, 0.02, 0.25  # shares of a state's weight that have shifted
-PATIENCE = 12  # updates that a choice waits for its state to settle
+AT_REST, SETTLED, MOVED = 0.002, 0.02, 0.25  # shares of the weight that have shifted
+PATIENCE = 12  # updates that a choice waits for the states to settle
 WARM_STEPS, COLD_STEPS = 3, 40  # of the optimiser: EM calls again, so one update need not finish
 
 
 @dataclass
 class Plan:
-    """What one state is fitted with, and whether it is time to choose that again."""
+    """What each state is fitted with, and whether it is time to choose that again."""
 
-    used: Candidate = Candidate(0, 0.0, "observed")  # noqa: RUF009 - a tuple; horizon 0 before any update
-    chosen: Candidate | None = None
-    chosen_for: Array | None = None  # the state's profile when it chose
+    used: list[Candidate]  # horizon 0 before a state's first update
+    chosen: list[Candidate | None]
+    chosen_for: Array | None = None  # the states' profiles at the last choice
     last: Array | None = None  # and at the last update
     waited: int = 0
     urgent: bool = False
 
-    def is_due(self, profile: Array) -> bool:
-        """A choice costs many updates, so it waits until the state has moved and then settled."""
-        settled, self.last, self.waited = shift(profile, self.last) < SETTLED, profile, self.waited + 1
+    @classmethod
+    def of(cls, K: int) -> "Plan":
+        return cls([Candidate(0, 0.0, "observed")] * K, [None] * K)
+
+    def permuted(self, order: Array) -> "Plan":
+        chosen_for = None if self.chosen_for is None else self.chosen_for[order]
+        return Plan([self.used[k] for k in order], [self.chosen[k] for k in order], chosen_for)
+
+    def is_due(self, profiles: Array) -> bool:
+        """A choice costs many updates, so it waits until the states have moved and then settled."""
+        settled, self.last, self.waited = shift(profiles, self.last) < SETTLED, profiles, self.waited + 1
         ripe = (settled and self.waited > 3) or self.waited > PATIENCE
-        return self.urgent or (ripe and shift(profile, self.chosen_for) > MOVED)
+        due = self.urgent or (ripe and shift(profiles, self.chosen_for) > MOVED)
+        if due:
+            self.chosen_for, self.waited, self.urgent = profiles, 0, False
+        return due
 
 
 @dataclass
@@ -64,7 +75,7 @@ class Memo:
 
 def update_operators(
     regimes: Regimes,
-    plans: Sequence[Plan],
+    plan: Plan,
     steps: Steps,
     settings: Settings,
     priors: tuple[Array, Array],
@@ -72,37 +83,36 @@ def update_operators(
     *,
     one_step: bool = False,
 ) -> Regimes:
-    """New A, B, b and anchors, from the old ones as a start. `plans` and `memo` are updated in place.
+    """New A, B, b and anchors, from the old ones as a start. `plan` and `memo` are updated in place.
 
     `priors` are J (K, q, q) and h (K, q, D) on the columns of [A, b, B]. A state with no rows stays as it is.
     """
     new, (K, D), lags = copy.deepcopy(regimes), regimes.b.shape, regimes.lags
     frame, allowed = Frame(steps.rows, steps.inputs, lags, settings), settings.allowed(K, D, lags)
     rows, inputs = frame.units.channels.forward(steps.rows), frame.units.inputs.forward(steps.inputs)
-    with one_thread():
-        for k, (plan, profile) in enumerate(zip(plans, steps.profiles(), strict=True)):
-            due = settings.automatic and not one_step and plan.is_due(profile)
-            if not due and shift(profile, memo.solved_for.get(k)) < AT_REST:
-                continue
+    profiles = steps.profiles()
+    due = settings.automatic and not one_step and plan.is_due(profiles)
+    active: dict[int, tuple[Windows, Knowledge]] = {}
+    for k in range(K):
+        if due or shift(profiles[k], memo.solved_for.get(k)) >= AT_REST:
             windows = Windows.of(rows, inputs, steps, k, lags)
-            if windows.stay.sum() < 1e-3 or (windows.stay.sum() < 1 and not one_step):
-                continue
             known = knowledge(frame.units, lags, allowed[k], settings.fit_offset, settings.max_radius)
-            known = replace(known, prior=frame.prior(priors[0][k], priors[1][k]))
-            if due:
-                plan.chosen = _choose(windows, settings, known)
-                plan.chosen_for, plan.waited, plan.urgent = profile, 0, False
-            wanted = plan.chosen or _opening(windows, settings)
+            if windows.stay.sum() >= (1e-9 if one_step else 1):
+                active[k] = windows, replace(known, prior=frame.prior(priors[0][k], priors[1][k]))
+    with one_thread():
+        if due:
+            chosen = _choose(active, settings)
+            plan.chosen = [chosen.get(k) for k in range(K)]
+        for k, (windows, known) in active.items():
+            wanted = plan.chosen[k] or _opening(windows, settings)
             wanted = wanted._replace(horizon=1 if one_step else _within_dwell(windows, wanted, settings))
-            warm = wanted.horizon <= 2 * plan.used.horizon and not due
             moments = windows.sums(wanted.horizon)
             if moments.count[0] > 0:
-                model, plan.used = _fit(
-                    moments, wanted, settings, known, frame.start(regimes, k) if warm else None
-                )
+                start = frame.start(regimes, k) if wanted.horizon <= 2 * plan.used[k].horizon else None
+                model, plan.used[k] = _fit(moments, wanted, settings, known, start, thorough=due or not start)
                 frame.store(model, moments, new, k)
-                if model.converged and not one_step:
-                    memo.solved_for[k] = profile
+                if model.converged:
+                    memo.solved_for[k] = profiles[k]
     return new
 
 
@@ -121,7 +131,7 @@ def update_noise(regimes: Regimes, steps: Steps, scatter: Array | float, count: 
 
 
 def shift(profile: Array, earlier: Array | None) -> float:
-    """The share of a state's weight that has moved."""
+    """The share of the weight that has moved."""
     return np.inf if earlier is None else float(abs(profile - earlier).sum() / (profile.sum() + 1e-300))
 
 
@@ -146,20 +156,26 @@ def _within_dwell(windows: Windows, wanted: Candidate, settings: Settings) -> in
     return windows.reach(settings.horizon, 0)
 
 
-def _choose(windows: Windows, settings: Settings, known: Knowledge) -> Candidate | None:
-    """None if the state has too few rows to hold any out."""
-    horizon = settings.horizon if settings.horizon == "auto" else windows.reach(settings.horizon, 0)
-    scored = windows.reach(_longest(windows, settings, LONGEST_AUTO), DWELL_SHARE)
-    folds = windows.folds(scored if horizon == "auto" else max(horizon, scored))
-    folds = [fold for fold in folds if fold.count[0] > 0.5]
-    if len(folds) < 2:
-        return None
-    options = {name: getattr(settings, name) for name in ("ridge", "anchor", "weights")}
-    return choose(folds, horizon=horizon, steps=settings.max_horizon, known=known, **options).best
+def _choose(active: dict[int, tuple[Windows, Knowledge]], settings: Settings) -> dict[int, Candidate]:
+    """For the states that have enough rows to hold some out."""
+    states = {}
+    for k, (windows, known) in active.items():
+        horizon = windows.reach(_longest(windows, settings, LONGEST_AUTO), DWELL_SHARE)
+        if settings.horizon != "auto":
+            horizon = max(horizon, windows.reach(settings.horizon, 0))
+        blocks = [block for block in windows.folds(horizon) if block.count[0] > 0.5]
+        if len(blocks) > 1:
+            states[k] = Folds(blocks, settings, known)
+    return dict(zip(states, choose_together(list(states.values()), settings), strict=True)) if states else {}
 
 
 def _fit(
-    moments: Moments, wanted: Candidate, settings: Settings, known: Knowledge, start: Dynamics | None
+    moments: Moments,
+    wanted: Candidate,
+    settings: Settings,
+    known: Knowledge,
+    start: Dynamics | None,
+    thorough: bool,
 ) -> tuple[Dynamics, Candidate]:
     models: list[Dynamics] = []
 
@@ -171,7 +187,7 @@ def _fit(
             anchor=wanted.anchor,
             known=known,
             start=models[-1] if models else start,
-            max_iter=COLD_STEPS if start is None else WARM_STEPS,
+            max_iter=COLD_STEPS if thorough else WARM_STEPS,
             tol=1e-5,
         )
         models.append(model)

@@ -41,15 +41,15 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
 
     @property
     def horizon_(self) -> Array:
-        return np.array([plan.used.horizon for plan in self._plans])
+        return np.array([used.horizon for used in self._plan.used])
 
     @property
     def ridge_(self) -> Array:
-        return np.array([plan.used.ridge for plan in self._plans])
+        return np.array([used.ridge for used in self._plan.used])
 
     @property
     def anchor_(self) -> Array:
-        return np.array([plan.used.anchor for plan in self._plans])
+        return np.array([used.anchor for used in self._plan.used])
 
     @property
     def params(self) -> Any:
@@ -77,7 +77,7 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
         rows = _with_gaps(datas, masks)
         driven = [u[:, : self.M] for u in inputs]
         guesses = first_guess(rows, driven, self.K, init_method.lower(), np.random)
-        self._plans = [Plan() for _ in range(self.K)]
+        self._plan = Plan.of(self.K)
         self._update(guesses, rows, inputs, one_step=True)
 
     def m_step(
@@ -104,19 +104,18 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
         for name in ("_sqrt_Sigmas_init", "J0", "h0"):  # which ssm leaves in their old order
             if hasattr(self, name):
                 setattr(self, name, getattr(self, name)[perm])
-        self._learnt, self._plans = self._learnt[perm], [self._plans[k] for k in perm]
+        self._learnt, self._plan = self._learnt[perm], self._plan.permuted(perm)
         if np.ndim(self.settings.support) == 3:
             self.settings = replace(self.settings, support=np.asarray(self.settings.support)[perm])
 
     @property
     def undecided(self) -> bool:
-        """Whether some state has been fitted, but has not had the time to choose its settings."""
-        return self.settings.automatic and any(p.used.horizon and p.chosen_for is None for p in self._plans)
+        """Whether the automatic settings have yet to be chosen."""
+        return self.settings.automatic and self._plan.chosen_for is None
 
     def choose_again(self) -> None:
         """Have the next M-step choose each state's horizon, ridge and anchor afresh."""
-        for plan in self._plans:
-            plan.urgent = True
+        self._plan.urgent = True
 
     @contextmanager
     def learning_from(self, trials: list[Array] | None) -> Iterator[None]:
@@ -138,7 +137,7 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
 
     def _set_up(self, settings: Settings) -> None:
         self.settings = settings
-        self._plans = [Plan() for _ in range(self.K)]
+        self._plan = Plan.of(self.K)
         self._learnt = Regimes.plain(self.As, self.Vs, self.bs, _noise_of(self))
         self._hold()
 
@@ -163,7 +162,7 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
         order = np.r_[:size, size + self.M, size : size + self.M]  # ssm's [A, V, b] as the core's [A, b, B]
         priors = J0[:, order][:, :, order], h0[:, order]
         self._learnt = new = update_operators(
-            regimes, self._plans, source, self.settings, priors, memo, one_step=one_step
+            regimes, self._plan, source, self.settings, priors, memo, one_step=one_step
         )
         self.As, self.Vs, self.bs = new.A, new.B, new.b
         self.Sigmas = floored(update_noise(new, steps, *host.noise_prior(self)))
