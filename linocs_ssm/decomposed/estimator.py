@@ -1,0 +1,170 @@
+"""The estimator for dynamics that are a changing mixture of a few operators."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from linocs_ssm.data.options import check_amount, check_choice, check_count
+from linocs_ssm.data.scaling import listed
+from linocs_ssm.data.trials import Array
+from linocs_ssm.decomposed.fitting import Parts, basis_tracker, fit_decomposed, infer, presented
+from linocs_ssm.decomposed.solver import decomposition
+from linocs_ssm.lookahead.running import draw_seed, one_thread
+from linocs_ssm.lookahead.weights import Weights
+from linocs_ssm.varying.base import PerStepEstimator, chosen
+from linocs_ssm.varying.fitting import lay_knots
+from linocs_ssm.varying.selection import Plan
+from linocs_ssm.varying.solver import Fit, Terms
+from linocs_ssm.varying.units import Units
+
+
+class DecomposedLinocs(PerStepEstimator):
+    """x[t+1] = A[t] x[t] + b[t] with A[t] = sum_j c[t, j] f[j]: a few operators, smoothly handing over.
+
+    Each basis operator has its own offset and input weights, which the same coefficients mix. `predict`,
+    `score` and `forecast` follow the coefficients from past rows alone, and hold them over the steps that
+    they predict. `transform`, `simulate` and `reconstruct` use coefficients that have seen all the rows.
+
+    Parameters
+    ----------
+    n_operators : int
+        Size of the basis. Operators that the data do not need get zero coefficients, and a warning.
+    horizon : int or "auto"
+        The longest prediction trained on. Options set to "auto" are chosen on withheld rows.
+    smoothness : float or "auto"
+        Weight of sum_t |A[t+1] - A[t]|², and of the same for b and B, against the summed squared errors.
+    sparsity : float or "auto"
+        Penalty on operators being active together, from about 0.001 (free to overlap) to 0.3 (nearly
+        switching). If no rows are withheld, "auto" is 0.02, or 0 for signed coefficients.
+    signed : bool
+        Whether coefficients may be negative, as in the paper.
+    n_restarts : int
+        Starts of the basis, of which the best is kept.
+    max_horizon, weights, threshold, anchor, ridge, standardize, fit_offset, support, max_iter
+        As for `TimeVaryingLinocs`.
+    knot_spacing : int or "auto"
+        For the time-varying fit that starts the basis. Coefficients are fitted at every step.
+    random_state : int, Generator or None
+        Seeds the starts.
+    n_jobs : int or None
+        Restarts that run at once, through joblib, and threads for the rollouts. By default the restarts
+        run in turn, and the rollouts use all cores.
+
+    Attributes
+    ----------
+    basis_ : (J, D, D)
+        Of unit Frobenius norm, the most active first.
+    coefficients_ : (T - 1, J), or a list of them for a list of trials
+    A_, b_, B_, horizon_, smoothness_, sparsity_, ridge_, anchor_, heldout_, history_, converged_
+        As for `TimeVaryingLinocs`.
+    """
+
+    def __init__(
+        self,
+        n_operators: int = 3,
+        *,
+        horizon: int | str = "auto",
+        smoothness: float | str = "auto",
+        sparsity: float | str = "auto",
+        signed: bool = False,
+        n_restarts: int = 3,
+        max_horizon: int | None = None,
+        weights: Weights = "uniform",
+        threshold: float = 0.5,
+        anchor: str = "auto",
+        ridge: float | str = "auto",
+        standardize: bool = True,
+        fit_offset: bool = True,
+        support: Any = None,
+        knot_spacing: int | str = "auto",
+        max_iter: int = 1000,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_operators = n_operators
+        self.horizon = horizon
+        self.smoothness = smoothness
+        self.sparsity = sparsity
+        self.signed = signed
+        self.n_restarts = n_restarts
+        self.max_horizon = max_horizon
+        self.weights = weights
+        self.threshold = threshold
+        self.anchor = anchor
+        self.ridge = ridge
+        self.standardize = standardize
+        self.fit_offset = fit_offset
+        self.support = support
+        self.knot_spacing = knot_spacing
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: None = None, *, inputs: Any = None) -> Self:
+        """Fit to one recording (T, D), or to trials that share the basis."""
+        check_count("n_operators", self.n_operators)
+        check_amount("sparsity", self.sparsity, also=["auto"])
+        check_choice("signed", self.signed, [True, False])
+        check_count("n_restarts", self.n_restarts)
+        seed = draw_seed(self.random_state)
+        parts = Parts(self.n_operators, bool(self.signed), chosen(self.sparsity), self.n_restarts, seed)
+        trials, driven, units, steps, plan = self._prepare(X, inputs)
+        with one_thread():
+            result = fit_decomposed(steps, lay_knots(steps, plan, chosen(self.knot_spacing)), plan, parts)
+            self._keep(trials, driven, units, steps, result, basis_tracker(steps, result))
+        basis, _, coefficients = result.fit.mixture
+        self.basis_, readout = presented(result.fit.mixture, units.channels, self.n_operators)
+        self.coefficients_ = trials.pack(steps.split(coefficients @ readout))
+        self.sparsity_ = result.terms.sparsity
+        self._solution_ = {
+            "basis": basis,
+            "usual": coefficients.mean(0),
+            "noise": result.fit.noise,
+            "terms": result.terms._asdict(),
+            "signed": parts.signed,
+            "readout": readout,
+        }
+        if len(unused := self._unused()):
+            warnings.warn(
+                f"These operators are unused, as the data need only {self.n_operators - len(unused)} of the "
+                f"{self.n_operators}: {listed(unused)}. Lower n_operators.",
+                UserWarning,
+                stacklevel=2,
+            )
+        self._report_convergence(result.fit.converged, self.max_iter)
+        return self
+
+    def transform(self, X: Any, *, inputs: Any = None) -> Any:
+        """Coefficients (T - 1, J) for new rows, with the fitted basis. Each has seen the rows after it."""
+        trials = self._match(X)
+        known, units = self._solution_, Units.from_data(self._units_)
+        steps = units.steps(trials.arrays, self._match_inputs(inputs, trials.lengths))
+        coefficients = np.tile(known["usual"], (len(steps), 1))
+        if len(steps) and np.isfinite(self.smoothness_):
+            start = Fit(decomposition(known["basis"], coefficients), known["noise"], None)
+            plan = Plan(max_iter=self.max_iter, n_jobs=self.n_jobs)
+            with one_thread():
+                found = infer(steps, start, Terms(**known["terms"]), known["signed"], plan)
+            if not found.converged:
+                message = (
+                    f"transform stopped at max_iter={self.max_iter} before it converged. Raise max_iter."
+                )
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            coefficients = found.mixture.shares
+        return trials.pack(steps.split(coefficients @ known["readout"]))
+
+    def fit_transform(self, X: Any, y: None = None, *, inputs: Any = None) -> Any:
+        """Fit, and return `coefficients_`."""
+        return self.fit(X, inputs=inputs).coefficients_
+
+    def summary(self) -> str:
+        """A few lines on what was chosen, and how it compares with least squares."""
+        check_is_fitted(self)
+        J = len(self.basis_)
+        return self._summarise(f"Decomposed dynamics with {J - len(self._unused())} of {J} operators in use")
+
+    def _unused(self) -> Array:
+        return np.flatnonzero(~self._solution_["readout"].any(0))

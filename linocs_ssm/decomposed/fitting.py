@@ -1,0 +1,160 @@
+"""A whole decomposed fit, in standard units: a time-varying fit, its clusters, then everything together."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from linocs_ssm.data.memory import check_memory
+from linocs_ssm.data.scaling import Scaling
+from linocs_ssm.data.trials import Array
+from linocs_ssm.decomposed.seeds import cluster, merge_closest
+from linocs_ssm.decomposed.solver import DecomposedProblem, decomposition
+from linocs_ssm.lookahead.running import run_jobs
+from linocs_ssm.lookahead.weights import ladder
+from linocs_ssm.varying.fitting import COPIES, FINAL_TOL, Choice, Result, ascend, choose, finish, fit_at
+from linocs_ssm.varying.judge import Candidate, Judge, Settings
+from linocs_ssm.varying.knots import Knots
+from linocs_ssm.varying.rollout import Mixture
+from linocs_ssm.varying.selection import CONSTANT, Plan, adjust, change_is_real, walk
+from linocs_ssm.varying.solver import Fit, Terms, VaryingProblem
+from linocs_ssm.varying.steps import Steps
+from linocs_ssm.varying.tracking import Tracker, tuned
+
+SPARSITIES = (1e-4, 0.003, 0.02, 0.1, 0.3)
+USUAL_SPARSITY = 0.02
+TRIES = 4  # of k-means, for the folds and the first start
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The options of the decomposition itself. `sparsity` is None if it is left to the search."""
+
+    n_operators: int
+    signed: bool = False
+    sparsity: float | None = None
+    n_restarts: int = 3
+    seed: int = 0
+
+
+def fit_decomposed(steps: Steps, knots: Knots, plan: Plan, parts: Parts) -> Result:
+    """The fit may have fewer operators than were asked for. `knots` are those of the time-varying start."""
+    width = parts.n_operators * (1 + parts.signed)
+    check_memory(
+        8.0 * len(steps) * width * (COPIES + 6 * width + 3 * steps.shape[1])
+        + 32.0 * (parts.n_operators * steps.shape[1]) ** 2,
+        f"Fitting {parts.n_operators:,} operators to {len(steps):,} steps",
+        "Lower n_operators, or pass fewer rows.",
+    )
+    papers = parts.signed and not plan.chooses
+    sparsity = USUAL_SPARSITY * (not papers) if parts.sparsity is None else parts.sparsity
+    settings = outline = plan.opening(steps, CONSTANT)._replace(sparsity=sparsity)
+    heldout, constant, size = None, plan.smoothness is None, parts.n_operators
+    changing, steady = choose(steps, knots, plan)
+    if changing:
+        outline = changing.best.settings
+        judge, best = _search(changing, plan, parts, sparsity)
+        constant = steady is not None and not change_is_real(judge, best, steady.best, _fold_tracker)
+        judge, best = steady if steady and constant else (judge, best)
+        settings, heldout, size = best.settings, judge.report(best), len(best.fits[0].mixture.operators)
+    if constant:
+        result = fit_at(steps, Knots.single(len(steps)), plan, settings, heldout)
+        mixture = decomposition(result.fit.mixture.operators, np.ones((len(steps), 1)))
+        return replace(result, fit=replace(result.fit, mixture=mixture))
+    problem = VaryingProblem(steps, knots, plan.n_jobs)
+    free = ascend(problem, problem.start(plan.allowed), plan, outline)
+    # Restarts that share the cores keep to one thread each.
+    alone = plan if plan.n_jobs is None or parts.n_restarts == 1 else replace(plan, n_jobs=1)
+    restart = partial(_restart, steps, free, alone, replace(parts, n_operators=size), settings)
+    start = min(run_jobs(restart, range(parts.n_restarts), plan.n_jobs, "restarts"), key=lambda fit: fit.loss)
+    fit, terms, history = finish(DecomposedProblem(steps, parts.signed, plan.n_jobs), start, plan, settings)
+    return Result(fit, terms, history, heldout, False)
+
+
+def infer(steps: Steps, fit: Fit, terms: Terms, signed: bool, plan: Plan) -> Fit:
+    """The best coefficients, with the basis and the anchor of `fit` held."""
+    problem, found = DecomposedProblem(steps, signed, plan.n_jobs, learn_basis=False), fit
+    fixed = replace(plan, horizon=len(terms.weights), weights=terms.weights, smoothness=terms.smoothness)
+    settings = Settings(len(terms.weights), 0.0, terms.ridge, terms.denoise, terms.sparsity)
+    for horizon in ladder(settings.horizon):  # the first rung clears the anchor's noise
+        found = replace(ascend(problem, found, fixed, settings, [horizon]), noise=fit.noise)
+    return problem.solve(found, terms, FINAL_TOL, plan.max_iter)
+
+
+def presented(mixture: Mixture, scaling: Scaling, n_operators: int) -> tuple[Array, Array]:
+    """The unit-norm basis in the user's units, most active first, and the matrix that maps coefficients to it.
+
+    Unused operators come last. They are the identity on the live channels, and their coefficients are zero.
+    """
+    F, _, coefficients = mixture
+    D = F.shape[1]
+    activity = abs(coefficients).sum(0) * np.linalg.norm(F, axis=(1, 2))
+    basis = scaling.matrix(np.concatenate([F[:, :, :D], np.eye(D)[None]]))
+    norms = np.linalg.norm(basis, axis=(1, 2))
+    used = [j for j in np.argsort(-activity, kind="stable") if activity[j] * norms[j] > 0]
+    readout = np.zeros((len(F), n_operators))
+    signs = np.where(coefficients.sum(0) < 0, -1, 1)[used]
+    readout[used, np.arange(len(used))] = signs * norms[used]
+    shown = (basis / np.maximum(norms, 1e-300)[:, None, None])[used + [-1] * (n_operators - len(used))]
+    shown[: len(used)] *= signs[:, None, None]
+    return shown, readout
+
+
+def basis_tracker(steps: Steps, result: Result) -> Tracker:
+    return tuned(_fold_tracker(result.fit), steps, drifts=not result.constant)
+
+
+def _fold_tracker(fit: Fit, _: Fit | None = None) -> Tracker:
+    basis, _first, coefficients = fit.mixture
+    return Tracker.of(np.tensordot(coefficients.mean(0), basis, 1), fit.allowed, basis)
+
+
+def _search(free: Choice, plan: Plan, parts: Parts, sparsity: float) -> Choice:
+    """From the time-varying model's settings, and its fit to each fold, to the decomposed model's."""
+    steps, settings = free.judge.steps, free.best.settings._replace(sparsity=sparsity)
+    if settings.horizon == 1:
+        settings = settings._replace(denoise=plan.denoise is not False)
+    problems = [DecomposedProblem(p.rollout.steps, parts.signed, plan.n_jobs) for p in free.judge.problems]
+    judge, rng = Judge(steps, free.judge.folds, problems, plan.terms), np.random.default_rng(parts.seed)
+    starts = [
+        _start(problem, fit, plan, parts.n_operators, settings, rng, TRIES)
+        for problem, fit in zip(problems, free.best.fits, strict=True)
+    ]
+    best = adjust(judge, plan, judge(settings, starts))
+    if plan.horizon is None:
+        best = walk(judge, best, "horizon", ladder(plan.longest(steps)))
+    if parts.sparsity is None:
+        best = walk(judge, best, "sparsity", SPARSITIES)
+    return Choice(judge, _fewest(judge, adjust(judge, plan, best)))
+
+
+def _fewest(judge: Judge, best: Candidate) -> Candidate:
+    """Drop operators for as long as the withheld rows do not miss them."""
+    kept = best
+    while len(kept.fits[0].mixture.operators) > 1:
+        fewer = judge(kept.settings, [merge_closest(judge.steps, fit) for fit in kept.fits])
+        if fewer.behind(best):
+            break
+        kept = fewer
+    return kept
+
+
+def _start(
+    problem: DecomposedProblem,
+    free: Fit,
+    plan: Plan,
+    n_operators: int,
+    settings: Settings,
+    rng: np.random.Generator,
+    tries: int,
+) -> Fit:
+    seed = cluster(problem.steps, free, n_operators, rng, tries)
+    return ascend(problem, seed, plan, settings, sorted({-(-settings.horizon // 4), settings.horizon}))
+
+
+def _restart(steps: Steps, free: Fit, plan: Plan, parts: Parts, settings: Settings, number: int) -> Fit:
+    problem, rng = (
+        DecomposedProblem(steps, parts.signed, plan.n_jobs),
+        np.random.default_rng([parts.seed, number]),
+    )
+    return _start(problem, free, plan, parts.n_operators, settings, rng, 1 if number else TRIES)
