@@ -1,8 +1,8 @@
 """Choose every state's horizon, ridge and anchor on held-out blocks.
 
 One state has few visits, so its own scores are noisy, and on real recordings choosing by them alone predicts
-worse than one fixed setting. So the states first agree on a setting, and a state departs from that only on
-clear evidence. The search is also far shorter than the linear model's, since it runs inside EM.
+worse than one fixed setting. So states with the same kind of noise agree on a setting, and one departs from it
+only on clear evidence. The search is also far shorter than the linear model's, as it runs inside EM.
 """
 
 from collections.abc import Sequence
@@ -71,10 +71,15 @@ class Folds:
         """The log of the held-out error, with tolls on what costs variance or adds bias."""
         horizon, ridge, _ = self.own(candidate)
         error = self.errors(candidate).sum() + 1e-12 * abs(self.spread.sum()) + 1e-300
-        # Where the error does not grow with the step, all the noise is in the measurement. A longer
-        # horizon then averages more of it out of the operator, though the predictions hardly show that.
-        steady = is_steady(self.errors(candidate).sum(0) / np.maximum(self.spread, 1e-300))
-        return float(np.log(error) + TOLL * ((ridge > 0) + (-3 if steady else 1) * np.log(horizon)))
+        lean = -3 if self.is_steady(candidate) else 1
+        return float(np.log(error) + TOLL * ((ridge > 0) + lean * np.log(horizon)))
+
+    def is_steady(self, candidate: Candidate) -> bool:
+        """If the error does not grow with the step, all the noise is in the measurement.
+
+        A longer horizon then averages more of it out of the operator, though predictions hardly show that.
+        """
+        return is_steady(self.errors(candidate).sum(0) / np.maximum(self.spread, 1e-300))
 
     def prefers(self, candidate: Candidate, common: Candidate) -> bool:
         gains = (self.errors(common) - self.errors(candidate)).sum(1)
@@ -107,10 +112,12 @@ def choose_together(states: Sequence[Folds], settings: Settings) -> list[Candida
     best = climb(
         [climb([best._replace(ridge=r) for r in onward]) for onward in (ridges[at:], ridges[at::-1])]
     )
-    common = climb([best._replace(anchor=name) for name in anchors])
+    best = climb([best._replace(anchor=name) for name in anchors])
 
     allowed = sorted(c for c in tried if c.horizon in horizons)
-    favourites = [min(allowed, key=state.loss) for state in states]
-    return [
-        s.own(own if s.prefers(own, common) else common) for s, own in zip(states, favourites, strict=True)
-    ]
+    losses = np.array([[state.loss(c) * state.count for c in allowed] for state in states])
+    steady, choices = np.array([state.is_steady(best) for state in states]), []
+    for state, own_losses, kind in zip(states, losses, steady, strict=True):
+        own, common = allowed[own_losses.argmin()], allowed[losses[steady == kind].sum(0).argmin()]
+        choices.append(state.own(own if state.prefers(own, common) else common))
+    return choices

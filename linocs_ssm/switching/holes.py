@@ -11,7 +11,7 @@ from linocs_ssm.data.trials import Array
 SHORTEST_VISIT = 10
 
 
-def fill_holes(rows: Array, labels: Array, lags: int) -> Array:
+def fill_holes(rows: Array, inputs: Array, labels: Array, lags: int) -> Array:
     """Rows (T, D) whose only NaN are whole rows. A label of -1 marks the first rows of a trial.
 
     The draws are seeded, so that EM sees the same data each time and can converge.
@@ -19,6 +19,8 @@ def fill_holes(rows: Array, labels: Array, lags: int) -> Array:
     scaling, rng = Scaling.of(Spread.of(rows)), np.random.default_rng(0)
     z = scaling.forward(rows)
     if has_holes(z):
+        absent, D = np.isnan(z).all(1, keepdims=True), z.shape[1]
+        z = np.hstack([z, Scaling.of(Spread.of(inputs)).forward(inputs)])  # inputs tell of the cells too
         edges = [0, *np.flatnonzero((labels[1:] < 0) & (labels[:-1] >= 0)) + 1, len(z)]
         trials = [z[start:stop] for start, stop in pairwise(edges)]
         pooled = Filler.learn(trials, lags, rng)  # for the visits that are too short to learn from
@@ -34,5 +36,5 @@ def fill_holes(rows: Array, labels: Array, lags: int) -> Array:
                 filler = Filler.learn([z[visit] - centre for visit in own], lags, rng)
                 for visit in own:
                     filled[visit] = filler.draws(z[visit] - centre, 1, rng)[0] + centre
-        z = filled
+        z = np.where(absent, np.nan, filled[:, :D])
     return np.where(np.isnan(rows), scaling.backward(z), rows)

@@ -34,7 +34,7 @@ class Readout:
         """A row as a Gaussian reading of the drive, near `drive`: its values and their precisions."""
         if self.variance is not None:
             return row, 1 / self.variance
-        drive = np.clip(drive, -15, 15 if self.binary else None)
+        drive = np.clip(drive, -15, 15)
         rate = self.rate(drive)
         slope = (self.rate(drive + 1e-4) - self.rate(drive - 1e-4)) / 2e-4
         return drive + (row - rate) / slope, slope**2 / (rate * (1 - rate) if self.binary else rate)
@@ -83,12 +83,13 @@ def filter_latents(
             mean, covariance = _merge(joint / prior, mean, covariance)
             mean = _times(A, mean) + pushes[:, t]
             covariance = A @ covariance @ A.transpose(0, 2, 1) + Q
-        belief, moved = prior, mean
+        drive = prior @ (_times(C, mean) + offsets[:, t])
         for _ in range(1 if readout.variance is not None else NEWTON_STEPS):
-            values, precisions = readout.linearise(row, belief @ (_times(C, moved) + offsets[:, t]))
+            values, precisions = readout.linearise(row, drive)
             moved, narrowed, evidence = _correct(mean, covariance, C, values - offsets[:, t], precisions)
             belief = (prior + TINY) * np.exp(evidence - evidence.max())
             belief /= belief.sum()
+            drive = np.minimum(belief @ (_times(C, moved) + offsets[:, t]), drive + 2)  # exp overshoots
         mean, covariance = moved, narrowed
         beliefs[t], means[:, t] = belief, mean
     return Outlook(replace(regimes, anchor=0 * regimes.anchor), transitions, beliefs, means)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from linocs_ssm.data.options import check_amount, check_choice, check_count
+from linocs_ssm.data.options import check_shared
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.stability import within_radius
 from linocs_ssm.lookahead.weights import Weights, fixed_horizon
@@ -27,14 +27,7 @@ class Settings:
     max_radius: float | None = None
 
     def __post_init__(self) -> None:
-        check_count("horizon", self.horizon, also=["auto"])
-        check_count("max_horizon", self.max_horizon, also=[None])
-        check_amount("threshold", self.threshold, positive=True)
-        check_choice("anchor", self.anchor, ["auto", "observed", "denoised"])
-        check_amount("ridge", self.ridge, also=["auto"])
-        check_choice("standardize", self.standardize, [True, False])
-        check_choice("fit_offset", self.fit_offset, [True, False])
-        check_amount("max_radius", self.max_radius, positive=True, also=[None])
+        check_shared(self)
         self.horizon = fixed_horizon(self.weights, self.horizon)
 
     @property

@@ -69,7 +69,7 @@ class Memo:
         if not np.isnan(steps.rows).any():
             return steps
         if self.rows is None or (steps.labels != self.labels).mean() > 2 * SETTLED:
-            self.rows, self.labels = fill_holes(steps.rows, steps.labels, lags), steps.labels
+            self.rows, self.labels = fill_holes(steps.rows, steps.inputs, steps.labels, lags), steps.labels
         return replace(steps, rows=self.rows)
 
 

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from linocs_adapters.ssm.components import OPTIONS
 from linocs_adapters.ssm.training import Run, Task, train
 from linocs_ssm.data.memory import check_memory
-from linocs_ssm.data.options import check_count, check_horizon, check_support
+from linocs_ssm.data.options import check_count, check_horizon, check_shared, check_support
 from linocs_ssm.data.scaling import Scaling, listed, measure, review_inputs
 from linocs_ssm.data.trials import Array, Trials
 from linocs_ssm.linear.objective import Dynamics
@@ -78,7 +78,7 @@ class SwitchingLinocs(LookaheadEstimator):
         lags: int = 1,
         support: Any = None,
         max_radius: float | None = None,
-        n_restarts: int = 3,
+        n_restarts: int = 4,
         max_iter: int = 200,
         random_state: Any = 0,
         n_jobs: int | None = None,
@@ -104,8 +104,9 @@ class SwitchingLinocs(LookaheadEstimator):
     def fit(self, X: Any, y: None = None, *, inputs: Any = None) -> Self:
         """Fit to one recording (T, D) or to trials. `inputs` has a row for each of theirs."""
         check_count("n_states", self.n_states, also=["auto"])
-        for name in ("max_states", "lags", "n_restarts", "max_iter"):
-            check_count(name, getattr(self, name))
+        check_count("max_states", self.max_states)
+        check_count("n_restarts", self.n_restarts)
+        check_shared(self)
         settings = Settings(**{name: getattr(self, name) for name in OPTIONS})
         seeds = np.random.default_rng(draw_seed(self.random_state)).integers(2**32, size=self.n_restarts)
         trials, driven, _ = self._admit(X, inputs)

@@ -82,7 +82,8 @@ def _regimes(part: Any, M: int, tag: Any) -> Regimes:
     """A part with no operator predicts each state's mean."""
     if has_operator(part):
         regimes = regimes_of(part)
-        regimes.B = np.pad(regimes.B, ((0, 0), (0, 0), (0, M - part.M)))  # the kinds that ignore inputs
+        ignored = (0, 0), (0, 0), (0, M - part.M)  # by the no-input kinds
+        regimes.B, regimes.anchor = np.pad(regimes.B, ignored), np.pad(regimes.anchor, ignored)
         return regimes
     try:
         K, D = part.K, part.D

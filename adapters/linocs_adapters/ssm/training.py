@@ -100,9 +100,8 @@ class Task:
                 model.initialize(self.trials, self.inputs)
             finally:
                 np.random.set_state(state)
-        # One row's worth of prior on the noise, so that no state can collapse onto a few rows.
-        part.Psi0, part.nu0 = np.diag(np.einsum("kii->i", part.Sigmas) / K), -D
-        part.Sigmas = part.Sigmas + part.Psi0 * K / sum(map(len, self.trials))
+        # 2 (D + 1) rows' worth of prior on the noise, so that no state can collapse onto a few rows.
+        part.Psi0, part.nu0 = 2 * (D + 1) * np.diag(np.einsum("kii->i", part.Sigmas) / K), D + 1
         return model
 
     def _converge(self, model: HMM) -> tuple[list[float], bool]:

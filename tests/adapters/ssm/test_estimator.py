@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+
+from linocs_adapters.ssm import SwitchingLinocs
+from linocs_ssm import load, synthetic
+
+SYSTEM = synthetic.switching(1200, noise=0.3, random_state=0)
+FIXED = {"horizon": 8, "ridge": 0, "anchor": "denoised", "n_restarts": 1}
+
+
+@pytest.fixture(scope="module")
+def model():
+    return SwitchingLinocs(max_states=5, n_restarts=1).fit(SYSTEM.y)
+
+
+@pytest.fixture(scope="module")
+def order(model):
+    """Our number for each true state."""
+    return np.array([np.bincount(model.states_[SYSTEM.states == k]).argmax() for k in range(3)])
+
+
+def test_defaults_find_the_number_of_states_the_states_and_the_operators(model, order):
+    assert model.n_states_ == 3 and model.converged_
+    assert (model.states_ == order[SYSTEM.states]).mean() > 0.97
+    np.testing.assert_allclose(model.A_[order], SYSTEM.A, atol=0.05)
+    np.testing.assert_array_equal(model.predict_proba(SYSTEM.y).argmax(1), model.states_)
+
+
+def test_held_out_scores_beat_least_squares_and_the_summary_gives_both(model):
+    means = {name: curve.mean() for name, curve in model.heldout_.items()}
+    assert means["model"] > means["least_squares"] + 0.05
+    assert all(f"{means[name]:.3g}" in model.summary() for name in ("model", "least_squares"))
+
+
+def test_linear_data_get_one_state():
+    assert SwitchingLinocs().fit(synthetic.rotation(400, random_state=0).y).n_states_ == 1
+
+
+def test_a_forecast_is_the_prediction_from_the_last_row(model):
+    expected = [model.predict(SYSTEM.y[: 150 + k], steps=k)[-1] for k in (1, 2, 3)]
+    np.testing.assert_allclose(model.forecast(SYSTEM.y[:150], 3), expected)
+
+
+def test_a_free_run_through_given_states_applies_their_operators(model):
+    x, run = SYSTEM.x[0], model.simulate(SYSTEM.x[0], 3, states=[2, 0, 0])
+    for row, k in zip(run, [2, 0, 0], strict=True):
+        x = model.A_[k] @ x + model.b_[k]
+        np.testing.assert_allclose(row, x)
+    with pytest.raises(ValueError, match="one state from 0 to 2"):
+        model.simulate(x, 3, states=3)
+
+
+def test_a_saved_model_predicts_the_same(model, tmp_path):
+    model.save(tmp_path / "model.npz")
+    np.testing.assert_array_equal(
+        load(tmp_path / "model.npz").predict(SYSTEM.y, 4), model.predict(SYSTEM.y, 4)
+    )
+
+
+def test_numpys_global_generator_is_left_alone():
+    SwitchingLinocs(2, **FIXED).fit(SYSTEM.y[:200])
+    assert np.random.rand() == np.random.RandomState(0).rand()
+
+
+def test_trials_gaps_inputs_and_lags_work_together():
+    rng = np.random.default_rng(0)
+    A = np.array([[[1.2, 0, -0.5, 0], [0.4, 0.5, 0, 0]], [[0.1, -0.6, 0, 0], [0, -0.3, 0, 0.4]]])
+    B, z = np.array([[[1.0], [0]], [[0], [-2.0]]]), np.arange(2000) // 100 % 2
+    u, y = rng.normal(3, 2, (2000, 1)), np.zeros((2000, 2))
+    for t in range(2, 2000):
+        y[t] = A[z[t]] @ np.r_[y[t - 1], y[t - 2]] + B[z[t]] @ u[t] + 0.5 * rng.normal(size=2)
+    y[rng.random(y.shape) < 0.1] = np.nan
+    trials, inputs = (np.split(rows, [1, 4, 750]) for rows in (y, u))
+    model = SwitchingLinocs(2, lags=2, **{**FIXED, "horizon": 3, "anchor": "observed"}).fit(
+        trials, inputs=inputs
+    )
+    order = np.argsort(-model.A_[:, 0, 0])
+    np.testing.assert_allclose(model.A_[order], A, atol=0.06)
+    np.testing.assert_allclose(model.B_[order], B, atol=0.06)
+    assert [len(states) for states in model.states_] == [1, 3, 746, 1250]
+    assert model.score(trials, inputs=inputs) > 0.8
+
+
+def test_motion_capture_is_predicted_better_than_by_stock_ssm(recordings, fit_stock):
+    import linocs_adapters.ssm as ssm
+
+    trials = [
+        np.loadtxt(path, delimiter=",", skiprows=1) for path in sorted(recordings.glob("mocap6/seq_*.csv"))
+    ]
+    trials = [trial / np.vstack(trials).std(0) for trial in trials]
+    ours = SwitchingLinocs(4, n_restarts=1).fit(trials[::2]).score_by_horizon(trials[1::2])
+    stock = fit_stock(
+        ssm.host.ssm.HMM(4, 12, observations="ar", transitions="sticky"), trials[::2], num_iters=25
+    )
+    assert ours.mean() > ssm.score_by_horizon(stock, trials[1::2]).mean()
