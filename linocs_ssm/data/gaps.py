@@ -28,6 +28,7 @@ class Filler:
     """An autoregression of centred, standardised rows: Σⱼ filters[j] @ y[t - j] is unit white noise."""
 
     filters: Array  # (order + 1, D, D)
+    opening: Array  # (order * D, order * D): covariance of a trial's first rows, which have no past
 
     @classmethod
     def learn(cls, trials: Sequence[Array], lags: int, rng: np.random.Generator) -> "Filler":
@@ -36,9 +37,9 @@ class Filler:
         order = min(int(np.clip(rows // (25 * D), lags, lags + 7)), max(map(len, trials)) - 1)
         filled = [_interpolate(trial) for trial in trials]
         for _ in range(ROUNDS):
-            filler = cls(_autoregression(filled, order))
+            filler = cls(*_autoregression(filled, order))
             filled = [filler.complete(trial, 1, rng)[0] for trial in trials]
-        return cls(_autoregression(filled, order))
+        return cls(*_autoregression(filled, order))
 
     @property
     def order(self) -> int:
@@ -93,7 +94,14 @@ class Filler:
             stop = np.minimum(T - times[late], p + 1)
             start = np.minimum(np.maximum(p - times[late], 0), stop)
             band[-1 - offset, late] = (links[(d, stop, *pair)] - links[(d, start, *pair)]) * (apart <= p)
-        band[-1] += times < p  # the first rows have no past, only their unit variance
+        if len(cells := (times * known.shape[1] + channels)[times < p]):
+            first = known[:p].ravel()
+            precision = np.linalg.inv(self.opening[: len(first), : len(first)])
+            pull[:p] += (precision @ first).reshape(-1, known.shape[1])
+            for offset in range(len(cells)):
+                band[-1 - offset, offset : len(cells)] += precision[
+                    cells[: len(cells) - offset], cells[offset:]
+                ]
         band[-1] *= 1 + 1e-10
         factor = cholesky_banded(band)
         mean = cho_solve_banded((factor, False), -pull[times, channels])
@@ -109,8 +117,8 @@ def _interpolate(rows: Array) -> Array:
     return filled
 
 
-def _autoregression(trials: Sequence[Array], order: int) -> Array:
-    """Whitening filters from a lightly regularised least-squares fit."""
+def _autoregression(trials: Sequence[Array], order: int) -> tuple[Array, Array]:
+    """Whitening filters and the opening covariance, from a lightly regularised least-squares fit."""
     D = trials[0].shape[1]
     gram, count = np.zeros((D * (order + 1),) * 2), 0
     for y in trials:
@@ -118,7 +126,9 @@ def _autoregression(trials: Sequence[Array], order: int) -> Array:
             stacked = np.hstack([y[order - j : len(y) - j] for j in range(order + 1)])
             gram, count = gram + stacked.T @ stacked, count + len(stacked)
     ridge = 1e-8 + max(len(gram) / count - 0.05, 0) ** 2
-    precision = np.linalg.inv(gram / count + ridge * np.eye(len(gram)))
+    covariance = gram / count + ridge * np.eye(len(gram))
+    precision = np.linalg.inv(covariance)
     # The first block row of the joint precision is Q⁻¹ [I, -A₁, ..., -Aₚ].
     filters = np.linalg.solve(np.linalg.cholesky(precision[:D, :D]), precision[:D])
-    return filters.reshape(D, order + 1, D).transpose(1, 0, 2)
+    oldest_first = np.arange(D, len(gram)).reshape(order, D)[::-1].ravel()
+    return filters.reshape(D, order + 1, D).transpose(1, 0, 2), covariance[np.ix_(oldest_first, oldest_first)]

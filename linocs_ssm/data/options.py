@@ -3,7 +3,8 @@
 import difflib
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,30 @@ def check_amount(name: str, value: Any, *, positive: bool = False, also: Sequenc
     real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not (real and (value > 0 if positive else value >= 0)):
         check_choice(name, value, also, "a number above 0" if positive else "a number from 0 up")
+
+
+_SHARED: dict[str, Callable[[str, Any], None]] = {
+    "horizon": partial(check_count, also=["auto"]),
+    "max_horizon": partial(check_count, also=[None]),
+    "threshold": partial(check_amount, positive=True),
+    "anchor": partial(check_choice, valid=["auto", "observed", "denoised"]),
+    "ridge": partial(check_amount, also=["auto"]),
+    "standardize": partial(check_choice, valid=[True, False]),
+    "fit_offset": partial(check_choice, valid=[True, False]),
+    "lags": check_count,
+    "max_radius": partial(check_amount, positive=True, also=[None]),
+    "max_iter": check_count,
+}
+
+
+def check_shared(options: Any) -> None:
+    """Check those of the options common to the families that `options` has as attributes."""
+    for name, check in _SHARED.items():
+        if hasattr(options, name):
+            check(name, getattr(options, name))
+    n_jobs = getattr(options, "n_jobs", None)
+    if not (isinstance(n_jobs, numbers.Integral) and n_jobs != 0):
+        check_choice("n_jobs", n_jobs, [None], "a number of cores, or -1 for all")
 
 
 def check_horizon(horizon: int | str, lengths: Sequence[int], lags: int = 1) -> int:

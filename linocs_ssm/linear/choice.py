@@ -1,6 +1,6 @@
 """Choose horizon, ridge and anchor by predicting held-out blocks, with least squares among the candidates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import NamedTuple
@@ -9,12 +9,13 @@ import numpy as np
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.moments import Moments
-from linocs_ssm.linear.objective import Dynamics, inverse, squared_errors, variation
+from linocs_ssm.linear.objective import Dynamics, inverse, is_steady, squared_errors, variation
 from linocs_ssm.linear.solver import NOTHING, Knowledge, solve
 from linocs_ssm.lookahead.running import run_jobs
 from linocs_ssm.lookahead.weights import Weights, ladder, step_weights
 
 RIDGES = (0.0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # in units of a channel's variance
+RIDGE_TOLL = 0.003  # a ridge biases the edges, so it must remove at least this share of the error
 TIE = 0.5  # standard errors, over the folds, within which two scores count as equal
 
 
@@ -43,6 +44,8 @@ def choose(
     weights: Weights = "uniform",
     steps: int | None = None,
     known: Knowledge = NOTHING,
+    max_iter: int = 60,
+    tol: float = 1e-6,
     n_jobs: int | None = None,
 ) -> Choice:
     """Fit to all folds but one and score on that one, in turn, for each option that is "auto".
@@ -52,11 +55,13 @@ def choose(
     """
     total = reduce(Moments.__add__, folds)
     steps = min(steps or predictable_steps(total), int(np.flatnonzero(total.count > 0)[-1]) + 1)
-    search = _Search(folds, total, steps, weights, known, n_jobs)
+    search = _Search(
+        folds, total, steps, weights, partial(solve, known=known, max_iter=max_iter, tol=tol), n_jobs
+    )
     scarce = total.count[0] <= total.n_regressors
     ridges = RIDGES[int(scarce) :] if isinstance(ridge, str) else (float(ridge),)
     anchors = ("denoised", "observed") if anchor == "auto" else (anchor,)
-    horizons = ladder(steps) if isinstance(horizon, str) else [horizon]
+    horizons = _rungs(steps) if isinstance(horizon, str) else [horizon]
 
     search.score(LEAST_SQUARES)  # for comparison, even where the options rule it out
     one_step = max((Candidate(1, value, "observed") for value in ridges), key=search.score)
@@ -74,8 +79,8 @@ def choose(
     for onward in (ridges[at:], ridges[at::-1]):
         search.climb([leader._replace(ridge=value) for value in onward], patience=1)
 
-    leader = max(allowed(), key=search.score)
-    tied = [c for c in allowed() if search.ties(c, leader)]
+    leader = max(allowed(), key=lambda c: -(1 - search.score(c)) * (1 + RIDGE_TOLL * (c.ridge > 0)))
+    tied = [c for c in allowed() if c.ridge <= leader.ridge and search.ties(c, leader)]
     steady = is_steady(1 - search.curve(leader))
     if steady:  # noise that is all in the measurement: the longer the horizon, the less of it remains
         longest = [leader._replace(horizon=h, anchor=anchors[0]) for h in horizons if h >= leader.horizon]
@@ -84,10 +89,9 @@ def choose(
     return Choice(best, {c: search.curve(c) for c in search.errors}, steady and best.horizon == steps)
 
 
-def is_steady(errors: Array) -> bool:
-    """Whether errors by step, as shares of the variance, are those of measurement noise on exact dynamics."""
-    early, late = errors[: len(errors) // 4 + 1].mean(), errors[len(errors) // 2 :].mean()
-    return bool(len(errors) >= 16 and early > 1e-9 and late < min(1.5 * early, (1 + early) / 2, 0.9))
+def _rungs(steps: int) -> list[int]:
+    """1, 3, 6, 12, ..., steps. Two steps only just determine the noise, and three do so markedly better."""
+    return sorted({1, *(min(3 * rung, steps) for rung in ladder(steps))})
 
 
 def predictable_steps(moments: Moments) -> int:
@@ -114,7 +118,7 @@ class _Search:
     total: Moments
     steps: int
     weights: Weights
-    known: Knowledge
+    solve: Callable[..., Dynamics]
     n_jobs: int | None
     errors: dict[Candidate, Array] = field(default_factory=dict)  # (folds, steps)
     models: dict[Candidate, list[Dynamics]] = field(default_factory=dict)
@@ -161,7 +165,7 @@ class _Search:
                 starts = self.models[min(near, key=partial(_distance, candidate))]
             rest = (fold.upto(candidate.horizon) for fold in self.training)
             cases = list(zip(rest, (fold.upto(self.steps) for fold in self.folds), starts, strict=True))
-            job = partial(_hold_out, candidate, step_weights(self.weights, candidate.horizon), self.known)
+            job = partial(_hold_out, candidate, step_weights(self.weights, candidate.horizon), self.solve)
             models, errors = zip(*run_jobs(job, cases, self.n_jobs, "held-out blocks"), strict=True)
             self.models[candidate], self.errors[candidate] = list(models), np.array(errors)
         return self.errors[candidate]
@@ -173,11 +177,11 @@ def _distance(one: Candidate, other: Candidate) -> float:
 
 
 def _hold_out(
-    candidate: Candidate, weights: Array, known: Knowledge, case: tuple[Moments, Moments, Dynamics | None]
+    candidate: Candidate,
+    weights: Array,
+    fit: Callable[..., Dynamics],
+    case: tuple[Moments, Moments, Dynamics | None],
 ) -> tuple[Dynamics, Array]:
     training, held_out, start = case
-    ridge, anchor = candidate.ridge, candidate.anchor
-    model = solve(
-        training, weights, ridge=ridge, anchor=anchor, known=known, start=start, max_iter=60, tol=1e-6
-    )
+    model = fit(training, weights, ridge=candidate.ridge, anchor=candidate.anchor, start=start)
     return model, squared_errors(model, held_out)

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from linocs_ssm.data.options import check_amount, check_choice, check_count, check_horizon, check_support
+from linocs_ssm.data.options import check_amount, check_count, check_horizon, check_shared, check_support
 from linocs_ssm.data.scaling import Scaling, Spread, measure, review, review_inputs
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
 from linocs_ssm.linear import prediction, report
@@ -188,17 +188,8 @@ class LinearLinocs(LookaheadEstimator):
         return report.summarise(self)
 
     def _plan(self) -> Plan:
-        check_count("horizon", self.horizon, also=["auto"])
-        check_count("max_horizon", self.max_horizon, also=[None])
-        check_amount("threshold", self.threshold, positive=True)
-        check_choice("anchor", self.anchor, ["auto", "observed", "denoised"])
-        check_amount("ridge", self.ridge, also=["auto"])
-        check_choice("standardize", self.standardize, [True, False])
-        check_choice("fit_offset", self.fit_offset, [True, False])
-        check_count("lags", self.lags)
-        check_amount("max_radius", self.max_radius, positive=True, also=[None])
+        check_shared(self)
         check_count("rank", self.rank, also=[None])
-        check_count("max_iter", self.max_iter)
         if self.rank is not None and self.support is not None:
             raise ValueError("A fit in a subspace cannot hold single entries at zero. Pass rank or support.")
         options = {name: getattr(self, name) for name in Plan.__dataclass_fields__}

@@ -8,9 +8,9 @@ import numpy as np
 
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.trials import Array
-from linocs_ssm.linear.choice import Candidate, Choice, choose, is_steady
+from linocs_ssm.linear.choice import Candidate, Choice, choose
 from linocs_ssm.linear.moments import Moments
-from linocs_ssm.linear.objective import Dynamics, squared_errors, variation
+from linocs_ssm.linear.objective import Dynamics, is_steady, squared_errors, variation
 from linocs_ssm.linear.reading import cut
 from linocs_ssm.linear.solver import Knowledge, solve
 from linocs_ssm.linear.units import Units
@@ -75,7 +75,9 @@ def affordable(D: int, lags: int, M: int, longest: int) -> int:
     return longest
 
 
-def knowledge(units: Units, lags: int, support: Array | None, fit_offset: bool, max_radius: Any) -> Knowledge:
+def knowledge(
+    units: Units, lags: int, support: Array | None, fit_offset: bool, max_radius: float | None
+) -> Knowledge:
     """What the user knows, in the units of the sums. `support` is (D, D * lags)."""
     n, live = units.size * lags, units.channels.live
     if support is None and fit_offset:

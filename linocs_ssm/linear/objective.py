@@ -88,6 +88,12 @@ def variation(moments: Moments) -> Array:
     return moments.energy.sum(1) - (totals**2).sum(1) / np.maximum(moments.count, 1e-300)
 
 
+def is_steady(errors: Array) -> bool:
+    """Whether errors by step, as shares of the variance, are those of measurement noise on exact dynamics."""
+    early, late = errors[: len(errors) // 4 + 1].mean(), errors[len(errors) // 2 :].mean()
+    return bool(len(errors) >= 16 and early > 1e-9 and late < min(1.5 * early, (1 + early) / 2, 0.9))
+
+
 def inverse(matrix: Array) -> Array:
     """Inverse of a positive semi-definite matrix, with each diagonal entry raised by a trace."""
     diagonal = np.diag(matrix)

@@ -32,21 +32,32 @@ class Reader:
         """A reader that can fill the missing cells of these trials. A basis fills them by projection."""
         if self.units.basis is not None:
             return self
-        sample, left = [], max(SAMPLE_CELLS // trials.n_channels, 30 * self.units.size * self.lags)
-        for array in trials.arrays:
-            if left > 0:
-                sample.append(self.units.forward(read_rows(array, 0, left)))
-                left -= len(sample[-1])
-        if max(map(len, sample)) <= self.lags or (left > 0 and not any(map(has_holes, sample))):
+        sample = self.sample(trials)[0]
+        whole = list(map(len, sample)) == trials.lengths
+        if max(map(len, sample)) <= self.lags or (whole and not any(map(has_holes, sample))):
             return self
         return replace(self, filler=Filler.learn(sample, self.lags, np.random.default_rng(self.seed)))
 
-    def sums(self, y: Any, u: Array, start: int, stop: int, end: int | None = None) -> Moments:
-        """Of one trial's windows whose earliest row lies from `start` to `stop`, and all rows before `end`."""
+    def sample(self, trials: Trials, inputs: Trials | None = None) -> tuple[list[Array], list[Array]]:
+        """The first rows and their inputs, in standard units: all of them, unless there are very many."""
+        rows: list[Array] = []
+        left = max(SAMPLE_CELLS // trials.n_channels, 30 * self.units.size * self.lags)
+        for array in trials.arrays:
+            if left > 0:
+                rows.append(self.units.forward(read_rows(array, 0, left)))
+                left -= len(rows[-1])
+        driven = zip(rows, inputs.arrays if inputs else [], strict=False)
+        return rows, [self.units.inputs.forward(u[: len(y)]) for y, u in driven]
+
+    def sums(
+        self, y: Any, u: Array, start: int, stop: int, end: int | None = None, stay: Array | None = None
+    ) -> Moments:
+        """Of one trial's windows that begin from row `start` to `stop`, and finish before row `end`."""
         context = 0 if self.filler is None else 2 * self.filler.order
         margins = context, self.horizon + self.lags - 1 + context
         width = max(self.units.size * self.lags + self.horizon * u.shape[1], y.shape[1])
-        return add_up(partial(self._piece, end), [y, u], start, stop, margins=margins, width=width)
+        arrays = [y, u] if stay is None else [y, u, stay]
+        return add_up(partial(self._piece, end), arrays, start, stop, margins=margins, width=width)
 
     def total(self, trials: Trials, inputs: Trials) -> Moments:
         pairs = zip(trials.arrays, inputs.arrays, strict=True)
@@ -66,6 +77,14 @@ class Reader:
                 total += self.sums(y, u, edge, stop)
         return folds, total
 
+    def blocks(self, trials: Trials, inputs: Trials, count: int, stay: list[Array] | None) -> list[Moments]:
+        """The sums of the windows that begin in each of `count` blocks. `stay` is as in `lagged_sums`."""
+        blocks = [self.nothing()] * count
+        for block, trial, start, stop in cut(trials.lengths, count):
+            y, u = trials.arrays[trial], inputs.arrays[trial]
+            blocks[block] += self.sums(y, u, start, stop, stay=None if stay is None else stay[trial])
+        return blocks
+
     def nothing(self) -> Moments:
         inputs = np.empty((0, int(self.units.inputs.live.sum())))
         return lagged_sums(np.empty((0, self.units.size)), self.horizon, lags=self.lags, inputs=inputs)
@@ -76,9 +95,11 @@ class Reader:
         if self.filler is not None:
             copies = self.filler.draws(y, self.n_draws, np.random.default_rng([self.seed, piece.start]))
         rows = slice(piece.start - piece.first, None if end is None else end - piece.first)
-        n_starts = piece.stop - piece.start
+        n_starts, stay = piece.stop - piece.start, piece.arrays[2][rows] if piece.arrays[2:] else None
         sums = [
-            lagged_sums(copy[rows], self.horizon, lags=self.lags, inputs=u[rows], n_starts=n_starts)
+            lagged_sums(
+                copy[rows], self.horizon, lags=self.lags, inputs=u[rows], stay=stay, n_starts=n_starts
+            )
             for copy in copies
         ]
         return sums[0] if len(sums) == 1 else reduce(Moments.__add__, sums) * (1 / len(sums))

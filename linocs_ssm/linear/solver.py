@@ -7,11 +7,20 @@ import numpy as np
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.moments import Moments
-from linocs_ssm.linear.objective import JITTER, Dynamics, Objective, inverse
+from linocs_ssm.linear.objective import (
+    JITTER,
+    Dynamics,
+    Objective,
+    inverse,
+    is_steady,
+    squared_errors,
+    variation,
+)
 from linocs_ssm.linear.stability import excess, spectral_radius, within_radius
 from linocs_ssm.lookahead.optimiser import minimise
 from linocs_ssm.lookahead.weights import ladder
 
+DEPENDENT = 1e-11  # share of their variance under which a combination of regressors counts as zero
 NEWTON_LIMIT = 110  # parameters up to which the full Gauss-Newton matrix pays for itself
 
 
@@ -44,15 +53,17 @@ def solve(
     minima. One step cannot tell measurement noise from dynamics, so there both anchors are the same.
     """
     denoise = anchor == "denoised" and np.count_nonzero(weights) > 1
+    prior = _pinned(moments, known.prior)
 
     def objective(horizon: int) -> Objective:
         w = weights[:horizon] if weights[:horizon].any() else np.ones(horizon)
-        return Objective(moments, w, ridge=ridge, denoise=denoise and horizon > 1, prior=known.prior)
+        return Objective(moments, w, ridge=ridge, denoise=denoise and horizon > 1, prior=prior)
 
     final = objective(len(weights))
     if len(weights) == 1:
         model = least_squares(moments, ridge, known)
     else:
+        start = start or _from_shift(final.moments, known)
         model = None if start is None else _descend(final, start, known, max_iter, tol)
     if model is None:
         model = least_squares(moments, ridge, known)
@@ -78,11 +89,51 @@ def least_squares(moments: Moments, ridge: float = 0.0, known: Knowledge = NOTHI
     theta = np.zeros(cross.shape)
     for rows in alike.values():
         if len(columns := np.flatnonzero(free[rows[0]])):
-            values, vectors = np.linalg.eigh(gram[columns][:, columns])
-            kept = values > 2e-15 * len(values) * values[-1]
-            vectors = vectors[:, kept]
-            theta[np.ix_(rows, columns)] = cross[rows][:, columns] @ vectors / values[kept] @ vectors.T
+            values, vectors, scale = _spectrum(gram[columns][:, columns])
+            vectors = vectors[:, values > DEPENDENT] / scale[:, None]
+            theta[np.ix_(rows, columns)] = (
+                cross[rows][:, columns] @ vectors / values[values > DEPENDENT] @ vectors.T
+            )
     return Dynamics(theta, np.zeros(len(theta)), np.zeros((n, q)))
+
+
+def _spectrum(gram: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues and vectors of a Gram matrix scaled to a unit diagonal, and that scale."""
+    scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    return (*np.linalg.eigh(gram / np.outer(scale, scale)), scale)
+
+
+def _pinned(moments: Moments, prior: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+    """Add a weak prior on the directions that dependent channels leave open, or rounding would roam them."""
+    q = moments.n_regressors
+    values, vectors, scale = _spectrum(moments.gram[0, :q, :q])
+    if values[0] > DEPENDENT:
+        return prior
+    open_directions = vectors[:, values <= DEPENDENT] * scale[:, None]
+    precision, pull = prior or (0.0, np.zeros((q, moments.n_channels)))
+    return precision + 1e-5 * open_directions @ open_directions.T, pull
+
+
+def _from_shift(moments: Moments, known: Knowledge) -> Dynamics | None:
+    """A start from C[k + 1] = A C[k], a relation of the lagged sums that measurement noise does not touch.
+
+    It spares the growing horizon, but is sound only for exact dynamics. So it is offered only if it
+    predicts the last step as well as the first, and the first about as well as least squares.
+    """
+    n, count = moments.n_state, moments.count
+    if moments.horizon < 16 or moments.n_regressors > moments.n_channels + 1 or count[-1] <= 2 * n:
+        return None
+    lagged = np.concatenate([moments.cross, moments.gram[:, n:]], axis=1)
+    lagged = (lagged / np.maximum(count, 1e-300)[:, None, None]).transpose(1, 0, 2)
+    now, then = lagged[:, :-1].reshape(n + 1, -1), lagged[:n, 1:].reshape(n, -1)
+    theta = then @ now.T @ inverse(now @ now.T)
+    model = Dynamics.of(theta[:, :n], theta[:, n])
+    errors = squared_errors(model, moments)
+    if known.free is None and is_steady(errors / np.maximum(variation(moments), 1e-300)):
+        return (
+            model if errors[0] <= 1.25 * squared_errors(least_squares(moments), moments.upto(1))[0] else None
+        )
+    return None
 
 
 def _descend_surely(
@@ -199,7 +250,9 @@ def _stabilise(
             gradient[entries] += strength * slope.ravel()
             return loss + strength * over, gradient
 
-        pressed = _descend(objective, pressed, known, min(max_iter, 100), tol, penalised) or pressed
+        pressed = (
+            _descend(objective, pressed, known, min(max(max_iter // 4, 3), 150), tol, penalised) or pressed
+        )
     best = min(held(model), held(pressed), key=lambda candidate: objective(objective.pack(candidate))[0])
     return replace(best, converged=model.converged)
 
