@@ -81,7 +81,7 @@ class Scaling:
         """Operators (..., live, live * lags) in the user's units. `source` is the columns' scaling."""
         source = source or self
         full = np.zeros((*A.shape[:-2], len(self.live), len(source.live) * lags))
-        full[(..., *np.ix_(self.live, np.tile(source.live, lags)))] = A
+        full[..., np.flatnonzero(self.live)[:, None], np.flatnonzero(np.tile(source.live, lags))] = A
         full *= self.scale[:, None] / np.tile(source.scale, lags)
         return full
 

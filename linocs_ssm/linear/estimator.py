@@ -18,7 +18,7 @@ from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics
 from linocs_ssm.linear.reading import Reader
 from linocs_ssm.linear.stability import companion
-from linocs_ssm.linear.stream import Ledger, batches, is_stream
+from linocs_ssm.linear.stream import Ledger, batches, is_stream, record
 from linocs_ssm.linear.units import Units
 from linocs_ssm.lookahead.estimator import LookaheadEstimator, finite_run
 from linocs_ssm.lookahead.running import draw_seed, progress
@@ -229,24 +229,8 @@ class LinearLinocs(LookaheadEstimator):
             raise ValueError(
                 "rank= reads the data twice, so it cannot take batches. Pass a memory map, or a list of them."
             )
-        names, input_names = (self._names(), self._names("input")) if ledger else (None, None)
-        for X, inputs in stream:
-            D, M = (len(spread.mean) for spread in ledger.spreads) if ledger else (None, None)
-            trials = as_trials(X, names=names, n_channels=D, lazy=True)
-            driven = as_inputs(inputs, trials.lengths, names=input_names, n_inputs=M)
-            names, input_names = trials.names, driven.names
-            spreads = [measure(trials), measure(driven, "inputs")]
-            if ledger is None:
-                horizon = plan.reach(Units(*map(Scaling.of, spreads)), trials.lengths)  # type: ignore[arg-type]
-                ledger = Ledger.open(spreads, self.lags, horizon, draw_seed(self.random_state))
-            elif ledger.reader.lags != self.lags or (
-                plan.horizon != "auto" and int(plan.horizon) > ledger.reader.horizon
-            ):
-                raise ValueError(
-                    "lags cannot change, nor the horizon grow, between batches. Start a new model."
-                )
-            ledger = ledger.plus(trials, driven, spreads, continues)
-        assert ledger is not None
+        names = (self._names(), self._names("input")) if ledger else (None, None)
+        ledger, trials, driven = record(plan, stream, ledger, continues, names, draw_seed(self.random_state))
         units = self._units(trials, driven, ledger.spreads)
         check_horizon(plan.horizon, [ledger.longest], self.lags)
         self._finish(

@@ -62,7 +62,8 @@ def step_matrix(theta: Array, moments: Moments) -> Array:
 def powers(M: Array, n_rows: int, horizon: int) -> tuple[Array, list[Array]]:
     """The first rows of M¹ to Mᴴ, stacked, by doubling; and the squares M, M², M⁴, ... that it took."""
     stack = np.empty((horizon * n_rows, len(M)))
-    stack[:n_rows], squares, done = M[:n_rows], [], n_rows
+    squares: list[Array] = []
+    stack[:n_rows], done = M[:n_rows], n_rows
     while done < len(stack):
         squares.append(squares[-1] @ squares[-1] if squares else M)
         more = min(done, len(stack) - done)
@@ -137,7 +138,7 @@ class Objective:
             self.leak = precision * np.tile(self.ceiling, moments.lags)[:, None]
 
     def pack(self, dynamics: Dynamics) -> Array:
-        shares = np.minimum(dynamics.noise / self.ceiling, 1) if self.denoise else []
+        shares = np.minimum(dynamics.noise / self.ceiling, 1) if self.denoise else np.empty(0)
         return np.concatenate([dynamics.theta.ravel(), shares])
 
     def unpack(self, x: Array, converged: bool = True) -> Dynamics:

@@ -52,7 +52,7 @@ def solve(
     Without a `start`, the horizon grows from least squares by doubling, since long horizons have many
     minima. One step cannot tell measurement noise from dynamics, so there both anchors are the same.
     """
-    denoise = anchor == "denoised" and np.count_nonzero(weights) > 1
+    denoise = anchor == "denoised" and int(np.count_nonzero(weights)) > 1
     prior = _pinned(moments, known.prior)
 
     def objective(horizon: int) -> Objective:
@@ -60,6 +60,7 @@ def solve(
         return Objective(moments, w, ridge=ridge, denoise=denoise and horizon > 1, prior=prior)
 
     final = objective(len(weights))
+    model: Dynamics | None
     if len(weights) == 1:
         model = least_squares(moments, ridge, known)
     else:
@@ -91,7 +92,7 @@ def least_squares(moments: Moments, ridge: float = 0.0, known: Knowledge = NOTHI
         if len(columns := np.flatnonzero(free[rows[0]])):
             values, vectors, scale = _spectrum(gram[columns][:, columns])
             vectors = vectors[:, values > DEPENDENT] / scale[:, None]
-            theta[np.ix_(rows, columns)] = (
+            theta[np.array(rows)[:, None], columns] = (
                 cross[rows][:, columns] @ vectors / values[values > DEPENDENT] @ vectors.T
             )
     return Dynamics(theta, np.zeros(len(theta)), np.zeros((n, q)))

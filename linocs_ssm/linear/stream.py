@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from linocs_ssm.data.gaps import Filler
-from linocs_ssm.data.scaling import Scaling, Spread, listed
-from linocs_ssm.data.trials import Array, Trials, read_rows
-from linocs_ssm.linear.fitting import FOLDS
+from linocs_ssm.data.scaling import Scaling, Spread, listed, measure
+from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials, read_rows
+from linocs_ssm.linear.fitting import FOLDS, Plan
 from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.reading import Reader
 from linocs_ssm.linear.units import Units
@@ -42,8 +42,8 @@ class Ledger:
         ):
             if (late := (spread.count > 0) & ~scaling.live).any():
                 raise ValueError(
-                    f"These channels had no data in the first batch: {listed(np.array(source.labels)[late])}. "
-                    "Begin with a batch that has data in every channel."
+                    f"The first batch had no data for {listed(np.array(source.labels)[late])}. "
+                    "Begin with a batch that has data in every channel and input."
                 )
         reader = self.reader
         if reader.filler is None and (spreads[0].count[units.channels.live] < spreads[0].rows).any():
@@ -87,6 +87,31 @@ class Ledger:
         )
 
 
+def record(
+    plan: Plan,
+    stream: Iterable[tuple[Any, Any]],
+    ledger: Ledger | None,
+    continues: bool,
+    names: tuple[list[str] | None, list[str] | None],
+    seed: int,
+) -> tuple[Ledger, Trials, Trials]:
+    """Check each batch of (trials, inputs) and add it. Returns the last batch too, for its names."""
+    for X, inputs in stream:
+        D, M = (len(spread.mean) for spread in ledger.spreads) if ledger else (None, None)
+        trials = as_trials(X, names=names[0], n_channels=D, lazy=True)
+        driven = as_inputs(inputs, trials.lengths, names=names[1], n_inputs=M)
+        names, spreads = (trials.names, driven.names), [measure(trials), measure(driven, "inputs")]
+        if ledger is None:
+            horizon = plan.reach(Units(Scaling.of(spreads[0]), Scaling.of(spreads[1])), trials.lengths)
+            ledger = Ledger.open(spreads, plan.lags, horizon, seed)
+        needed = 1 if isinstance(plan.horizon, str) else plan.horizon
+        if plan.lags != ledger.reader.lags or needed > ledger.reader.horizon:
+            raise ValueError("lags cannot change, nor the horizon grow, between batches. Start a new model.")
+        ledger = ledger.plus(trials, driven, spreads, continues)
+    assert ledger is not None
+    return ledger, trials, driven
+
+
 def is_stream(X: Any) -> bool:
     """Whether X is an iterable of trials that need not fit in memory."""
     held = isinstance(X, (list, tuple, str, bytes, dict)) or hasattr(X, "shape") or hasattr(X, "__array__")
@@ -96,7 +121,9 @@ def is_stream(X: Any) -> bool:
 def batches(X: Iterable[Any], inputs: Iterable[Any] | None) -> Iterator[tuple[list[Any], Any, bool]]:
     """Lists of trials of bounded size, their inputs, and whether the stream has ended with them."""
     driven = None if inputs is None else iter(inputs)
-    trials, drives, cells = [], [], 0
+    trials: list[Any] = []
+    drives: list[Any] = []
+    cells = 0
     for trial in X:
         if cells >= BATCH_CELLS:
             yield trials, None if driven is None else drives, False

@@ -19,7 +19,7 @@ Weights = str | Callable[[int], float] | Any  # or an array
 
 def fixed_horizon(weights: Weights, horizon: int | str) -> int | str:
     """Check `weights`. An array of them sets the horizon, which is otherwise returned as it came."""
-    if isinstance(weights, str) or (np.ndim(weights) != 1 and not callable(weights)):
+    if isinstance(weights, str) or (not callable(weights) and np.ndim(weights) != 1):
         check_choice("weights", weights, SCHEMES, "an array with one weight a step, a function of the step")
     if isinstance(weights, str) or callable(weights):
         return horizon

@@ -1,0 +1,221 @@
+"""Time and memory beside each peer, as ratios within one run: python benchmarks/speed.py [SECTION...]."""
+
+import contextlib
+import inspect
+import io
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+from pydmd import BOPDMD
+from scipy.optimize import linear_sum_assignment
+from scipy.signal import lfilter
+from statsmodels.tsa.api import VAR
+
+import linocs_adapters.ssm as ssm
+from linocs_ssm import DecomposedLinocs, LinearLinocs, TimeVaryingLinocs, synthetic
+
+import ssm as stock  # isort: skip - the adapter makes the PyPI release importable
+
+FIXED = {"anchor": "denoised", "ridge": 0}
+
+
+def timed(job, repeats=3):
+    """The best wall time, and the result. With repeats, the first run is a warm-up."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = job()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def allocated(job):
+    """Peak bytes that Python and NumPy allocate during the job."""
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def recording(n_rows, n_channels=32, seed=0):
+    """Slow, mixed channels under measurement noise. The true operator is 0.95 times the identity."""
+    rng = np.random.default_rng(seed)
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(n_channels, n_channels)))[0]
+    return rng.normal(lfilter([1], [1, -0.95], rng.normal(size=(n_rows, n_channels)), axis=0) @ mixing)
+
+
+def table(*columns):
+    print(f"\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
+
+
+def row(*cells):
+    print(f"| {' | '.join(cell if isinstance(cell, str) else f'{cell:.3g}' for cell in cells)} |", flush=True)
+
+
+def compare(job, peer, ours, theirs, error, repeats=3):
+    """`ours` and `theirs` return something that `error` scores. A peer may return None."""
+    (our_time, our_fit), (their_time, their_fit) = timed(ours, repeats), timed(theirs, repeats)
+    errors = ["" if fit is None else error(fit) for fit in (our_fit, their_fit)]
+    row(job, peer, our_time, our_time / their_time, *errors)
+
+
+def peers():
+    table("Job", "Peer", "Our seconds", "Ours / peer", "Our error", "Peer's error")
+    y = synthetic.rotation(random_state=0).y
+
+    def bopdmd():
+        fit = BOPDMD(svd_rank=3, num_trials=0).fit(np.c_[y, np.ones(len(y))].T, np.arange(len(y)))
+        return np.exp(fit.eigs)
+
+    compare(
+        "Rotation, horizon 81 (eigenvalue error)",
+        "BOPDMD",
+        lambda: LinearLinocs(81, **FIXED).fit(y).eigenvalues_,
+        bopdmd,
+        lambda values: abs(values - np.exp(0.2j)).min(),
+        repeats=20,
+    )
+    network = synthetic.sparse_network(random_state=0)
+    for peer, fit in (
+        ("least squares", lambda: synthetic.least_squares(network.y)[0]),
+        ("statsmodels VAR", lambda: VAR(network.y).fit(1).coefs[0]),
+    ):
+        compare(
+            "Network, 5,000 × 20, defaults",
+            peer,
+            lambda: LinearLinocs().fit(network.y).A_,
+            fit,
+            lambda A: np.linalg.norm(A - network.A),
+        )
+    long = recording(300_000)
+
+    def error(A):
+        return np.linalg.norm(A - 0.95 * np.eye(32))
+
+    def products():
+        for k in range(1, 51):
+            long[k:].T @ long[:-k]
+
+    def fixed(rows):
+        return lambda: LinearLinocs(50, **FIXED).fit(long[:rows]).A_
+
+    job = "300,000 × 32, horizon 50"
+    compare(job, "the 50 lagged products", fixed(None), products, error)
+    compare(job, "least squares", fixed(None), lambda: synthetic.least_squares(long)[0], error)
+    compare(
+        "50,000 × 32, all choices up to horizon 50",
+        "our fit at horizon 50",
+        lambda: LinearLinocs(max_horizon=50).fit(long[:50_000]).A_,
+        fixed(50_000),
+        error,
+    )
+    switching_peers()
+
+
+def switching_peers():
+    system = synthetic.switching(noise=0.5, random_state=0)
+    rng = np.random.default_rng(0)
+    mixing = np.linalg.qr(rng.normal(size=(8, 3)))[0]
+    channels = rng.normal(system.x[:1500] @ mixing.T, 0.8 * system.x.std(0).mean())
+
+    def quietly(library, fit):
+        np.random.seed(0)
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            return fit(library)
+
+    def arhmm(library):
+        model = library.HMM(3, 3, observations="ar", transitions="sticky")
+        old = library is stock and "num_em_iters" in inspect.signature(model._fit_em).parameters
+        model.fit(system.y, **{"num_em_iters" if old else "num_iters": 40})
+        return model.observations.As
+
+    def slds(library):
+        model = library.SLDS(8, 3, 3, transitions="sticky")
+        model.fit(channels, num_iters=25)
+        change = mixing.T @ model.emissions.Cs[0]
+        return change @ model.dynamics.As @ np.linalg.inv(change)
+
+    def error(As):
+        distances = np.linalg.norm(As[:, None] - system.A, axis=(2, 3))
+        return distances[linear_sum_assignment(distances)].mean()
+
+    for job, fit in (("AR-HMM, 3,000 × 3, 40 iterations", arhmm), ("SLDS, 1,500 × 8, 25 iterations", slds)):
+        compare(job, "stock ssm", lambda f=fit: quietly(ssm, f), lambda f=fit: quietly(stock, f), error, 2)
+
+
+def growth():
+    table("Family", "Ten times the", "From", "Seconds before", "Time grows", "Memory grows")
+
+    def grow(family, what, size, make):
+        small, large = make(size), make(10 * size)
+        before = timed(small, 2)[0]
+        row(
+            family,
+            what,
+            f"{size:,}",
+            before,
+            timed(large, 1)[0] / before,
+            allocated(large) / allocated(small),
+        )
+
+    def fit(model, y):
+        return lambda: model.fit(y)
+
+    def drifting(n_rows):
+        return synthetic.pseudo_switching(n_rows, random_state=0).y
+
+    grow("linear", "rows", 100_000, lambda T: fit(LinearLinocs(20, **FIXED), recording(T)))
+    grow("linear", "channels", 16, lambda D: fit(LinearLinocs(20, **FIXED), recording(50_000, D)))
+    grow("linear", "horizon", 20, lambda H: fit(LinearLinocs(H, **FIXED), recording(100_000)))
+    grow(
+        "switching",
+        "rows",
+        2000,
+        lambda T: fit(ssm.SwitchingLinocs(3), synthetic.switching(T, random_state=0).y),
+    )
+    grow("time-varying", "rows", 1000, lambda T: fit(TimeVaryingLinocs(), drifting(T)))
+    grow("decomposed", "rows", 1000, lambda T: fit(DecomposedLinocs(3), drifting(T)))
+
+
+def large():
+    """Writes a 4 GB file to the temporary folder."""
+    table("Job, with defaults", "Seconds", "Peak allocated MB", "Error")
+
+    def report(job, model, y, error):
+        start = time.perf_counter()
+        peak = allocated(lambda: model.fit(y))
+        row(job, time.perf_counter() - start, f"{peak / 1e6:.0f}", error(model))
+
+    with tempfile.TemporaryDirectory() as folder:
+        path, rows = Path(folder) / "recording.npy", 1_000_000
+        mapped = np.lib.format.open_memmap(path, "w+", float, (16 * rows, 32))
+        for part in range(16):
+            mapped[part * rows : (part + 1) * rows] = recording(rows, seed=part)
+        del mapped
+        report(
+            "4.1 GB memory map, 16,000,000 × 32",
+            LinearLinocs(),
+            np.load(path, mmap_mode="r"),
+            lambda model: np.linalg.norm(model.A_ - 0.95 * np.eye(32)),
+        )
+    rng = np.random.default_rng(0)
+    latent = synthetic.sparse_network(20_000, noise=0, random_state=0)
+    values = np.linalg.eigvals(latent.A)
+    report(
+        "20,000 × 2,000, rank=20 (eigenvalue error)",
+        LinearLinocs(rank=20),
+        rng.normal(latent.x @ rng.normal(size=(20, 2000)), 10),
+        lambda model: abs(values[:, None] - model.eigenvalues_).min(1).mean(),
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for section in sys.argv[1:] or ["peers", "growth", "large"]:
+        {"peers": peers, "growth": growth, "large": large}[section]()
