@@ -13,7 +13,7 @@ BUILD_TOOLS = ["cython", "numpy", "setuptools", "wheel"]
 COMPILERS = {
     "darwin": "run `xcode-select --install`",
     "win32": "install the Microsoft C++ Build Tools",
-    "linux": "run `sudo apt-get install build-essential python3-dev` (Fedora: `sudo dnf install gcc-c++ python3-devel`)",
+    "linux": "run `sudo apt-get install build-essential python3-dev` (Fedora: gcc-c++ and python3-devel)",
 }
 
 

@@ -1,8 +1,8 @@
 """Choose every state's horizon, ridge and anchor on held-out blocks.
 
 One state has few visits, so its own scores are noisy, and on real recordings choosing by them alone predicts
-worse than one fixed setting. So states with the same kind of noise agree on a setting, and one departs from it
-only on clear evidence. The search is also far shorter than the linear model's, as it runs inside EM.
+worse than one fixed setting. So states with the same kind of noise agree on a setting, and one departs from
+it only on clear evidence. The search is also far shorter than the linear model's, as it runs inside EM.
 """
 
 from collections.abc import Sequence
@@ -87,7 +87,7 @@ class Folds:
 
 
 def choose_together(states: Sequence[Folds], settings: Settings) -> list[Candidate]:
-    """A search along one option at a time: the ridge for one step, the horizon, the ridge again, the anchor."""
+    """One option at a time: the ridge for one step, the horizon, the ridge again, then the anchor."""
     ridges = RIDGES if settings.ridge == "auto" else (float(settings.ridge),)
     anchors = ("denoised", "observed") if settings.anchor == "auto" else (settings.anchor,)
     longest = max(state.longest for state in states)

@@ -1,4 +1,4 @@
-"""Gaussian rows with missing cells: the density of the present ones, and what the others are expected to be."""
+"""Gaussian rows with missing cells: the density of the present ones, and the mean of the others."""
 
 from typing import NamedTuple
 

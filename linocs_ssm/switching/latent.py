@@ -62,7 +62,7 @@ def project(readout: Readout, rows: Array, inputs: Array) -> Array:
 def filter_latents(
     regimes: Regimes, transitions: Transitions, initial: Array, readout: Readout, rows: Array, inputs: Array
 ) -> Outlook:
-    """A start at every row, by one Kalman filter for each state, mixed at each step (Blom and Bar-Shalom's IMM).
+    """A start at every row, by one Kalman filter for each state, mixed at each step (the IMM filter).
 
     `regimes.mean` and `regimes.covariance` describe the first latent. With one state and Gaussian noise
     this is the Kalman filter.
@@ -109,7 +109,7 @@ def _merge(shares: Array, mean: Array, covariance: Array) -> tuple[Array, Array]
 def _correct(
     mean: Array, covariance: Array, C: Array, values: Array, precisions: Array
 ) -> tuple[Array, Array, Array]:
-    """Kalman's update for each state, and the log evidence up to a constant. Cheap in the number of channels."""
+    """Kalman's update for each state, and the log evidence up to a constant. Linear in the channels."""
     residual = values - _times(C, mean)
     present = ~np.isnan(residual)
     residual, weights = np.where(present, residual, 0), present * precisions

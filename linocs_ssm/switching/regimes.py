@@ -49,8 +49,13 @@ class Regimes:
 
     def residuals(self, rows: Array, inputs: Array) -> Array:
         """(K, T - lags, D): each row less its one-step prediction."""
-        explained = pasts(rows, self.lags)[:-1] @ self.A.transpose(0, 2, 1) + self.drive(inputs[self.lags :])
-        return rows[self.lags :] - explained
+        K, D = self.b.shape
+        later = rows[self.lags :]
+        columns = np.hstack(
+            [later, pasts(rows, self.lags)[:-1], inputs[self.lags :], np.ones((len(later), 1))]
+        )
+        maps = np.concatenate([np.tile(np.eye(D), (K, 1, 1)), -self.A, -self.B, -self.b[:, :, None]], axis=2)
+        return (maps @ columns.T).transpose(0, 2, 1)
 
     def log_likelihoods(self, rows: Array, inputs: Array) -> Array:
         """(T - lags, K) log density of each row's present cells, given the present cells of its past."""

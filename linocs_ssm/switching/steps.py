@@ -91,8 +91,9 @@ class Windows:
     def reach(self, horizon: int, share: float) -> int:
         """The longest horizon up to this one that keeps `share` of the windows, and enough to fit."""
         product, enough = self.stay, max(share * self.stay.sum(), 2 * self.rows.shape[1] * self.lags)
-        for step in range(1, horizon):
-            product = product[:-1] * self.stay[step:]
-            if product.sum() < enough:
-                return step
-        return horizon
+        reached = 1  # `product` holds the weights of the windows of this many steps
+        while 2 * reached <= horizon and product[:-reached] @ product[reached:] >= enough:
+            product, reached = product[:-reached] * product[reached:], 2 * reached
+        while reached < horizon and product[:-1] @ self.stay[reached:] >= enough:
+            product, reached = product[:-1] * self.stay[reached:], reached + 1
+        return reached

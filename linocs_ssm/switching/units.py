@@ -47,9 +47,12 @@ class Frame:
 
     def store(self, model: Dynamics, moments: Moments, regimes: Regimes, k: int) -> None:
         """Write the model, and the mean and covariance of its pasts, into state k."""
-        model, n = self.units.restore(model), moments.n_state
-        regimes.A[k], regimes.b[k], regimes.B[k] = model.A, model.b, model.B
-        regimes.noise[k], regimes.anchor[k] = model.noise, model.anchor
-        gram, back = moments.gram[0, : n + 1, : n + 1] / moments.count[0], self.to_user[: self.size, : n + 1]
+        D, size, n = len(self.centre), self.size, moments.n_state
+        stretch = self.to_user[:size, :n]
+        theta = self.centre + stretch[:D, : moments.n_channels] @ model.theta @ self.to_standard
+        regimes.A[k], regimes.b[k], regimes.B[k] = theta[:, :size], theta[:, size], theta[:, size + 1 :]
+        regimes.noise[k] = stretch[:D, : moments.n_channels] ** 2 @ model.noise
+        regimes.anchor[k] = stretch @ model.anchor @ self.to_standard
+        gram, back = moments.gram[0, : n + 1, : n + 1] / moments.count[0], self.to_user[:size, : n + 1]
         regimes.mean[k] = back @ gram[n]
         regimes.covariance[k] = back @ (gram - np.outer(gram[n], gram[n])) @ back.T

@@ -1,9 +1,12 @@
 """The M-step: each state's operator from the windows that lie in it, then the noise from its residuals."""
 
 import copy
+import warnings
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.choice import Candidate
@@ -12,7 +15,7 @@ from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics, squared_errors, variation
 from linocs_ssm.linear.solver import Knowledge, solve
 from linocs_ssm.lookahead.running import one_thread
-from linocs_ssm.lookahead.weights import run_rounds
+from linocs_ssm.lookahead.weights import run_rounds, step_weights
 from linocs_ssm.switching.choice import Folds, choose_together
 from linocs_ssm.switching.holes import fill_holes
 from linocs_ssm.switching.regimes import Regimes
@@ -109,7 +112,15 @@ def update_operators(
             moments = windows.sums(wanted.horizon)
             if moments.count[0] > 0:
                 start = frame.start(regimes, k) if wanted.horizon <= 2 * plan.used[k].horizon else None
-                model, plan.used[k] = _fit(moments, wanted, settings, known, start, thorough=due or not start)
+                model, plan.used[k] = _fit(
+                    moments,
+                    wanted,
+                    settings,
+                    known,
+                    start,
+                    due or not start,
+                    speaks=due or plan.used[k].horizon <= 1,
+                )
                 frame.store(model, moments, new, k)
                 if model.converged:
                     memo.solved_for[k] = profiles[k]
@@ -176,24 +187,27 @@ def _fit(
     known: Knowledge,
     start: Dynamics | None,
     thorough: bool,
+    speaks: bool,
 ) -> tuple[Dynamics, Candidate]:
+    """The model, and the settings that it was in fact fitted with."""
+    horizon, ridge, anchor = wanted
+    weights, max_iter = (
+        "uniform" if horizon == 1 else settings.weights,
+        COLD_STEPS if thorough else WARM_STEPS,
+    )
+    step = partial(solve, moments, ridge=ridge, anchor=anchor, known=known, max_iter=max_iter, tol=1e-5)
     models: list[Dynamics] = []
 
     def play(w: Array) -> Array:
-        model = solve(
-            moments,
-            w,
-            ridge=wanted.ridge,
-            anchor=wanted.anchor,
-            known=known,
-            start=models[-1] if models else start,
-            max_iter=COLD_STEPS if thorough else WARM_STEPS,
-            tol=1e-5,
-        )
-        models.append(model)
+        models.append(step(w, start=models[-1] if models else start))
         typical = moments.count[: len(w)] * variation(moments)[0] / moments.count[0]
-        return squared_errors(model, moments.upto(len(w))) / np.maximum(typical, 1e-300)
+        return squared_errors(models[-1], moments.upto(len(w))) / np.maximum(typical, 1e-300)
 
-    weights = "uniform" if wanted.horizon == 1 else settings.weights
-    reached = len(run_rounds(play, weights, wanted.horizon, settings.threshold)[-1]["weights"])
-    return models[-1], Candidate(reached, wanted.ridge, wanted.anchor if reached > 1 else "observed")
+    if isinstance(weights, str) and weights in ("sequential", "adaptive"):
+        with warnings.catch_warnings():
+            if not speaks:  # a threshold that is never met would warn at every iteration
+                warnings.simplefilter("ignore", ConvergenceWarning)
+            horizon = len(run_rounds(play, weights, horizon, settings.threshold)[-1]["weights"])
+    else:
+        models.append(step(step_weights(weights, horizon), start=start))
+    return models[-1], Candidate(horizon, ridge, anchor if horizon > 1 else "observed")

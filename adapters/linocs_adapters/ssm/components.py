@@ -119,7 +119,7 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
 
     @contextmanager
     def learning_from(self, trials: list[Array] | None) -> Iterator[None]:
-        """Within this, M-steps fit the operators to `trials`, and only the noise to the data they are given."""
+        """Within this, M-steps fit the operators to `trials`, and only the noise to their own data."""
         self._source = trials
         try:
             yield

@@ -50,7 +50,7 @@ class Task:
         return max(min(self.settings.max_horizon or SCORED_STEPS, longest // 4), 1)
 
     def run(self, job: tuple[int, int, bool]) -> Run | None:
-        """One start of EM, given the states, a seed, and whether to hold rows out. None if too few are left."""
+        """One start of EM for (states, seed, whether to hold rows out). None if too few rows are left."""
         K, seed, holds_out = job
         training, scored = self._split() if holds_out else (self, self.trials)
         if training is None:
@@ -105,7 +105,7 @@ class Task:
         return model
 
     def _converge(self, model: HMM) -> tuple[list[float], bool]:
-        """EM to convergence, twice: the states choose their settings at the end of the first, if not sooner."""
+        """EM to convergence, twice: the states choose their settings by the end of the first."""
         tolerance, history = TOLERANCE * sum(trial.size for trial in self.trials), []
         for _ in range(1 + self.settings.automatic):
             if len(history) == self.max_iter:
