@@ -16,6 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.moments import Moments
 
+MOST_NOISE = 0.999  # the largest share
 JITTER = 1e-12  # share of a matrix's mean diagonal that keeps it invertible when channels are dependent
 
 
@@ -104,9 +105,11 @@ def inverse(matrix: Array) -> Array:
 class Objective:
     """The loss over x = (θ flattened, shares), divided by the weighted number of windows.
 
-    With the denoised anchor, `shares` has one entry in [0, 1] for each channel: R[i, i] as a share of its
+    With the denoised anchor, `shares` has one entry in [0, 1) for each channel: R[i, i] as a share of its
     `ceiling`, 1 / Σ⁻¹[i, i], which is the variance that the other regressors leave unexplained.
-    `prior = (J, h)` adds tr(θ J θᵀ) - 2 tr(θ h) to the squared error of each step.
+    `prior = (J, h)` adds tr(θ J θᵀ) - 2 tr(θ h) to the squared error of each step. `caution` adds that
+    many times Σ (share / (1 - share))² ceiling / variance. In a channel with no memory, signal and noise
+    look alike, and its column of A would otherwise grow as 1 / (1 - share) to fit chance.
     """
 
     def __init__(
@@ -117,6 +120,7 @@ class Objective:
         ridge: float = 0.0,
         denoise: bool = False,
         prior: tuple[Array, Array] | None = None,
+        caution: float = 0.0,
     ) -> None:
         self.moments = moments = moments.upto(len(weights))
         D, n, q = moments.n_channels, moments.n_state, moments.n_regressors
@@ -127,6 +131,7 @@ class Objective:
         self.energy = float(weights @ moments.energy.sum(1))
         self.share = weights * moments.count  # of each step in the loss
         self.prior = None if prior is None else (prior[0] * weights.sum(), prior[1].T * weights.sum())
+        self.caution = np.zeros(0)
         self.ridge = None
         if ridge:
             self.ridge = np.outer(np.repeat(ridge * self.share, D), np.arange(moments.gram.shape[1]) != n)
@@ -135,10 +140,13 @@ class Objective:
             first = int((moments.count > 0).argmax())
             precision = inverse(moments.gram[first, :q, :q] / moments.count[first])[:n]
             self.ceiling = 1 / np.diag(precision).reshape(-1, D).max(0)
+            gram = moments.gram[first] / moments.count[first]
+            unexplained = self.ceiling / np.maximum(np.diag(gram)[:D] - gram[n, :D] ** 2, self.ceiling)
+            self.caution = caution * weights.sum() * unexplained
             self.leak = precision * np.tile(self.ceiling, moments.lags)[:, None]
 
     def pack(self, dynamics: Dynamics) -> Array:
-        shares = np.minimum(dynamics.noise / self.ceiling, 1) if self.denoise else np.empty(0)
+        shares = np.minimum(dynamics.noise / self.ceiling, MOST_NOISE) if self.denoise else np.empty(0)
         return np.concatenate([dynamics.theta.ravel(), shares])
 
     def unpack(self, x: Array, converged: bool = True) -> Dynamics:
@@ -162,7 +170,11 @@ class Objective:
         if self.denoise:
             leaked = pull[:, :q] @ self.leak.T
             gradient[D * q :] = -np.einsum("ij,ij->j", leaked, W[:, :n]).reshape(-1, D).sum(0)
-            pull[:, :n] -= leaked * np.resize(x[D * q :], n)
+            shares = x[D * q :]
+            pull[:, :n] -= leaked * np.resize(shares, n)
+            odds = shares / (1 - shares)
+            loss += self.caution @ odds**2
+            gradient[D * q :] += self.caution * odds * (1 + odds) ** 2
         if self.ridge is not None:
             shrink = self.ridge * W
             loss, pull = loss + np.vdot(shrink, W), pull + shrink
@@ -193,6 +205,8 @@ class Objective:
         hessian = weighted.reshape(len(x), -1) @ dP.reshape(len(x), -1).T
         if self.ridge is not None:
             hessian[: D * q, : D * q] += (dW * self.ridge).reshape(D * q, -1) @ dW.reshape(D * q, -1).T
+        shares = np.arange(D * q, len(x))
+        hessian[shares, shares] += self.caution / (1 - x[shares]) ** 4
         if self.prior is not None:
             hessian[: D * q, : D * q] += np.kron(np.eye(D), self.prior[0])
         return 2 * hessian
@@ -211,7 +225,11 @@ class Objective:
             regressors += np.diag(self.ridge[::D, :q].sum(0))
         gains = np.einsum("k,kij,kij->j", self.share, W[..., :n], W[..., :n])
         shares = (gains * np.einsum("ij,ij->i", self.leak @ gram, self.leak)).reshape(-1, D).sum(0)
-        return 2 * effects.T @ effects, regressors, 2 * shares[: len(x) - D * q]
+        return (
+            2 * effects.T @ effects,
+            regressors,
+            2 * (shares[: len(x) - D * q] + self.caution / (1 - x[D * q :]) ** 4),
+        )
 
     def _states(self, theta: Array) -> Array:
         """(H + 1, q, p): the first q rows of M⁰ to Mᴴ."""

@@ -9,6 +9,7 @@ from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import (
     JITTER,
+    MOST_NOISE,
     Dynamics,
     Objective,
     inverse,
@@ -20,6 +21,7 @@ from linocs_ssm.linear.stability import excess, spectral_radius, within_radius
 from linocs_ssm.lookahead.optimiser import minimise
 from linocs_ssm.lookahead.weights import ladder
 
+CAUTION = 5.0  # squared residuals that a noise share of one half must explain, in a channel with no memory
 DEPENDENT = 1e-11  # share of their variance under which a combination of regressors counts as zero
 NEWTON_LIMIT = 110  # parameters up to which the full Gauss-Newton matrix pays for itself
 
@@ -53,21 +55,25 @@ def solve(
     minima. One step cannot tell measurement noise from dynamics, so there both anchors are the same.
     """
     denoise = anchor == "denoised" and int(np.count_nonzero(weights)) > 1
-    prior = _pinned(moments, known.prior)
+    prior, plain = _pinned(moments, known.prior), least_squares(moments, ridge, known)
+    residual = squared_errors(plain, moments.upto(1))[0] / max(moments.count[0] * moments.n_channels, 1e-300)
+    caution = CAUTION * residual
 
     def objective(horizon: int) -> Objective:
         w = weights[:horizon] if weights[:horizon].any() else np.ones(horizon)
-        return Objective(moments, w, ridge=ridge, denoise=denoise and horizon > 1, prior=prior)
+        return Objective(
+            moments, w, ridge=ridge, denoise=denoise and horizon > 1, prior=prior, caution=caution
+        )
 
     final = objective(len(weights))
     model: Dynamics | None
     if len(weights) == 1:
-        model = least_squares(moments, ridge, known)
+        model = plain
     else:
-        start = start or _from_shift(final.moments, known)
+        start = start or _from_shift(final.moments, known, residual)
         model = None if start is None else _descend(final, start, known, max_iter, tol)
     if model is None:
-        model = least_squares(moments, ridge, known)
+        model = plain
         for horizon in ladder(len(weights))[1:-1]:
             model = _descend_surely(objective(horizon), model, known, min(max_iter, 30), max(tol, 1e-4))
         model = _descend_surely(final, model, known, max_iter, tol)
@@ -115,11 +121,12 @@ def _pinned(moments: Moments, prior: tuple[Array, Array] | None) -> tuple[Array,
     return precision + 1e-5 * open_directions @ open_directions.T, pull
 
 
-def _from_shift(moments: Moments, known: Knowledge) -> Dynamics | None:
+def _from_shift(moments: Moments, known: Knowledge, residual: float) -> Dynamics | None:
     """A start from C[k + 1] = A C[k], a relation of the lagged sums that measurement noise does not touch.
 
     It spares the growing horizon, but is sound only for exact dynamics. So it is offered only if it
-    predicts the last step as well as the first, and the first about as well as least squares.
+    predicts the last step as well as the first, and the first about as well as least squares, whose
+    mean squared error is `residual`.
     """
     n, count = moments.n_state, moments.count
     if moments.horizon < 16 or moments.n_regressors > moments.n_channels + 1 or count[-1] <= 2 * n:
@@ -130,11 +137,8 @@ def _from_shift(moments: Moments, known: Knowledge) -> Dynamics | None:
     theta = then @ now.T @ inverse(now @ now.T)
     model = Dynamics.of(theta[:, :n], theta[:, n])
     errors = squared_errors(model, moments)
-    if known.free is None and is_steady(errors / np.maximum(variation(moments), 1e-300)):
-        return (
-            model if errors[0] <= 1.25 * squared_errors(least_squares(moments), moments.upto(1))[0] else None
-        )
-    return None
+    sound = errors[0] <= 1.25 * residual * n * count[0] and is_steady(errors / (variation(moments) + 1e-300))
+    return model if sound and known.free is None else None
 
 
 def _descend_surely(
@@ -160,7 +164,7 @@ def _descend(
 ) -> Dynamics | None:
     """L-BFGS in whitened coordinates, whitened afresh as the model moves. None if the start blows up."""
     x, size = objective.pack(start), start.theta.size
-    lower, upper = np.zeros(len(x)), np.ones(len(x))
+    lower, upper = np.zeros(len(x)), np.full(len(x), MOST_NOISE)
     upper[:size] = np.inf if known.free is None else np.where(known.free, np.inf, 0).ravel()
     lower[:size] = -upper[:size]
     if movable is not None:

@@ -103,6 +103,16 @@ def test_defaults_recover_a_noisy_network_and_its_noise():
     assert "denoised (chosen)" in model.summary() and "least squares" in model.summary()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_channel_with_no_memory_is_not_taken_for_noise(seed):
+    rng = np.random.default_rng(seed)
+    A, x = np.array([[0, 0, 0], [0.5, 0.8, 0], [0, 0.3, 0.8]]), rng.normal(size=(3000, 3))
+    for t in range(1, 3000):
+        x[t] += A @ x[t - 1]
+    model = LinearLinocs(3, anchor="denoised", ridge=0).fit(rng.normal(x, [0, 1, 1]))
+    np.testing.assert_allclose(model.A_, A, atol=0.12)
+
+
 def test_defaults_are_least_squares_where_that_is_right():
     y = synthetic.sparse_network(n_channels=10, noise=0, random_state=1).y
     np.testing.assert_allclose(LinearLinocs().fit(y).A_, synthetic.least_squares(y)[0], atol=1e-9)

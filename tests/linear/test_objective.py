@@ -80,6 +80,20 @@ def test_ridge_penalises_every_power_and_the_prior_every_step():
     np.testing.assert_allclose(full[1] - bare[1], grad(penalty)(x), atol=1e-10)
 
 
+def test_caution_penalises_the_odds_of_the_noise_shares():
+    rng = np.random.default_rng(5)
+    y = rng.normal(size=(40, 2)) @ [[1, 1], [0, 1]]
+    moments, x = lagged_sums(y, 3), np.r_[rng.normal(size=6), 0.3, 0.9]
+    unexplained = 1 - np.corrcoef(y[:-1].T)[0, 1] ** 2
+
+    def penalty(x):
+        return 3 * 0.7 * unexplained * anp.sum((x[6:] / (1 - x[6:])) ** 2) / moments.count.sum()
+
+    bare, full = (Objective(moments, np.ones(3), denoise=True, caution=c)(x) for c in (0, 0.7))
+    assert full[0] - bare[0] == pytest.approx(penalty(x))
+    np.testing.assert_allclose(full[1] - bare[1], grad(penalty)(x), atol=1e-10)
+
+
 def test_gauss_newton_is_the_hessian_where_the_model_is_exact():
     rng = np.random.default_rng(2)
     theta, u, y = 0.3 * rng.normal(size=(2, 6)), rng.normal(size=(12, 1)), rng.normal(size=(12, 2))
