@@ -1,6 +1,7 @@
 """The estimator for dynamics that are a changing mixture of a few operators."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,15 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 from linocs_ssm.data.options import check_amount, check_choice, check_count
 from linocs_ssm.data.scaling import listed
 from linocs_ssm.data.trials import Array
-from linocs_ssm.decomposed.fitting import Parts, basis_tracker, fit_decomposed, infer, presented
-from linocs_ssm.decomposed.solver import decomposition
+from linocs_ssm.decomposed.fitting import Parts, basis_tracker, fit_decomposed
+from linocs_ssm.decomposed.solution import Solution
 from linocs_ssm.lookahead.running import draw_seed, one_thread
 from linocs_ssm.lookahead.weights import Weights
 from linocs_ssm.varying.base import PerStepEstimator, chosen
 from linocs_ssm.varying.fitting import lay_knots
-from linocs_ssm.varying.selection import Plan
-from linocs_ssm.varying.solver import Fit, Terms
-from linocs_ssm.varying.units import Units
 
 
 class DecomposedLinocs(PerStepEstimator):
@@ -115,22 +113,15 @@ class DecomposedLinocs(PerStepEstimator):
         with one_thread():
             result = fit_decomposed(steps, lay_knots(steps, plan, chosen(self.knot_spacing)), plan, parts)
             self._keep(trials, driven, units, steps, result, basis_tracker(steps, result))
-        basis, _, coefficients = result.fit.mixture
-        self.basis_, readout = presented(result.fit.mixture, units.channels, self.n_operators)
-        self.coefficients_ = trials.pack(steps.split(coefficients @ readout))
-        self.sparsity_ = result.terms.sparsity
-        self._solution_ = {
-            "basis": basis,
-            "usual": coefficients.mean(0),
-            "noise": result.fit.noise,
-            "terms": result.terms._asdict(),
-            "signed": parts.signed,
-            "readout": readout,
-        }
+        solution = Solution.of(result, units, parts, self.max_iter, self.n_jobs)
+        self.basis_, readout = solution.presented()
+        self.coefficients_ = trials.pack(steps.split(solution.coefficients @ readout))
+        self.sparsity_, self._solution_ = result.terms.sparsity, solution.to_data()
         if len(unused := self._unused()):
+            lower = f"Pass n_operators={max(self.n_operators - len(unused), 1)}."
             warnings.warn(
                 f"These operators are unused, as the data need only {self.n_operators - len(unused)} of the "
-                f"{self.n_operators}: {listed(unused)}. Lower n_operators.",
+                f"{self.n_operators}: {listed(unused)}. {self._why_constant() if result.constant else lower}",
                 UserWarning,
                 stacklevel=2,
             )
@@ -140,21 +131,13 @@ class DecomposedLinocs(PerStepEstimator):
     def transform(self, X: Any, *, inputs: Any = None) -> Any:
         """Coefficients (T - 1, J) for new rows, with the fitted basis. Each has seen the rows after it."""
         trials = self._match(X)
-        known, units = self._solution_, Units.from_data(self._units_)
-        steps = units.steps(trials.arrays, self._match_inputs(inputs, trials.lengths))
-        coefficients = np.tile(known["usual"], (len(steps), 1))
-        if len(steps) and np.isfinite(self.smoothness_):
-            start = Fit(decomposition(known["basis"], coefficients), known["noise"], None)
-            plan = Plan(max_iter=self.max_iter, n_jobs=self.n_jobs)
-            with one_thread():
-                found = infer(steps, start, Terms(**known["terms"]), known["signed"], plan)
-            if not found.converged:
-                message = (
-                    f"transform stopped at max_iter={self.max_iter} before it converged. Raise max_iter."
-                )
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
-            coefficients = found.mixture.shares
-        return trials.pack(steps.split(coefficients @ known["readout"]))
+        solution = Solution.from_data(self._solution_)
+        steps = solution.units.steps(trials.arrays, self._match_inputs(inputs, trials.lengths))
+        found = replace(solution, max_iter=self.max_iter, n_jobs=self.n_jobs).inferred(steps)
+        if not found.converged:
+            message = f"transform stopped at max_iter={self.max_iter} before it converged. Raise max_iter."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return trials.pack(steps.split(found.coefficients @ solution.presented()[1]))
 
     def fit_transform(self, X: Any, y: None = None, *, inputs: Any = None) -> Any:
         """Fit, and return `coefficients_`."""
@@ -167,4 +150,4 @@ class DecomposedLinocs(PerStepEstimator):
         return self._summarise(f"Decomposed dynamics with {J - len(self._unused())} of {J} operators in use")
 
     def _unused(self) -> Array:
-        return np.flatnonzero(~self._solution_["readout"].any(0))
+        return np.flatnonzero(~Solution.from_data(self._solution_).presented()[1].any(0))

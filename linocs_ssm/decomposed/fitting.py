@@ -6,23 +6,21 @@ from functools import partial
 import numpy as np
 
 from linocs_ssm.data.memory import check_memory
-from linocs_ssm.data.scaling import Scaling
-from linocs_ssm.data.trials import Array
 from linocs_ssm.decomposed.seeds import cluster, merge_closest
 from linocs_ssm.decomposed.solver import DecomposedProblem, decomposition
 from linocs_ssm.lookahead.running import run_jobs
 from linocs_ssm.lookahead.weights import ladder
-from linocs_ssm.varying.fitting import COPIES, FINAL_TOL, Choice, Result, ascend, choose, finish, fit_at
+from linocs_ssm.varying.fitting import COPIES, Choice, Result, ascend, choose, finish, fit_at
 from linocs_ssm.varying.judge import Candidate, Judge, Settings
 from linocs_ssm.varying.knots import Knots
-from linocs_ssm.varying.rollout import Mixture
 from linocs_ssm.varying.selection import CONSTANT, Plan, adjust, change_is_real, walk
-from linocs_ssm.varying.solver import Fit, Terms, VaryingProblem
+from linocs_ssm.varying.solver import Fit, VaryingProblem
 from linocs_ssm.varying.steps import Steps
 from linocs_ssm.varying.tracking import Tracker, tuned
 
 SPARSITIES = (1e-4, 0.003, 0.02, 0.1, 0.3)
 USUAL_SPARSITY = 0.02
+FOLDS = 2
 TRIES = 4  # of k-means, for the folds and the first start
 
 
@@ -49,18 +47,21 @@ def fit_decomposed(steps: Steps, knots: Knots, plan: Plan, parts: Parts) -> Resu
     papers = parts.signed and not plan.chooses
     sparsity = USUAL_SPARSITY * (not papers) if parts.sparsity is None else parts.sparsity
     settings = outline = plan.opening(steps, CONSTANT)._replace(sparsity=sparsity)
-    heldout, constant, size = None, plan.smoothness is None, parts.n_operators
-    changing, steady = choose(steps, knots, plan)
+    heldout, runner_up, constant, size = None, None, plan.smoothness is None, parts.n_operators
+    changing, steady = choose(steps, knots, plan, FOLDS, probe=False)
     if changing:
         outline = changing.best.settings
         judge, best = _search(changing, plan, parts, sparsity)
-        constant = steady is not None and not change_is_real(judge, best, steady.best, _fold_tracker)
+        runner_up = plan.terms(best.settings).smoothness
+        constant = steady is not None and not change_is_real(
+            judge, best, steady.best, lambda fit, _: _tracker(fit)
+        )
         judge, best = steady if steady and constant else (judge, best)
         settings, heldout, size = best.settings, judge.report(best), len(best.fits[0].mixture.operators)
     if constant:
         result = fit_at(steps, Knots.single(len(steps)), plan, settings, heldout)
         mixture = decomposition(result.fit.mixture.operators, np.ones((len(steps), 1)))
-        return replace(result, fit=replace(result.fit, mixture=mixture))
+        return replace(result, fit=replace(result.fit, mixture=mixture), runner_up=runner_up)
     problem = VaryingProblem(steps, knots, plan.n_jobs)
     free = ascend(problem, problem.start(plan.allowed), plan, outline)
     # Restarts that share the cores keep to one thread each.
@@ -71,41 +72,12 @@ def fit_decomposed(steps: Steps, knots: Knots, plan: Plan, parts: Parts) -> Resu
     return Result(fit, terms, history, heldout, False)
 
 
-def infer(steps: Steps, fit: Fit, terms: Terms, signed: bool, plan: Plan) -> Fit:
-    """The best coefficients, with the basis and the anchor of `fit` held."""
-    problem, found = DecomposedProblem(steps, signed, plan.n_jobs, learn_basis=False), fit
-    fixed = replace(plan, horizon=len(terms.weights), weights=terms.weights, smoothness=terms.smoothness)
-    settings = Settings(len(terms.weights), 0.0, terms.ridge, terms.denoise, terms.sparsity)
-    for horizon in ladder(settings.horizon):  # the first rung clears the anchor's noise
-        found = replace(ascend(problem, found, fixed, settings, [horizon]), noise=fit.noise)
-    return problem.solve(found, terms, FINAL_TOL, plan.max_iter)
-
-
-def presented(mixture: Mixture, scaling: Scaling, n_operators: int) -> tuple[Array, Array]:
-    """The unit-norm basis in the user's units, most active first, and the matrix that maps coefficients to it.
-
-    Unused operators come last. They are the identity on the live channels, and their coefficients are zero.
-    """
-    F, _, coefficients = mixture
-    D = F.shape[1]
-    activity = abs(coefficients).sum(0) * np.linalg.norm(F, axis=(1, 2))
-    basis = scaling.matrix(np.concatenate([F[:, :, :D], np.eye(D)[None]]))
-    norms = np.linalg.norm(basis, axis=(1, 2))
-    used = [j for j in np.argsort(-activity, kind="stable") if activity[j] * norms[j] > 0]
-    readout = np.zeros((len(F), n_operators))
-    signs = np.where(coefficients.sum(0) < 0, -1, 1)[used]
-    readout[used, np.arange(len(used))] = signs * norms[used]
-    shown = (basis / np.maximum(norms, 1e-300)[:, None, None])[used + [-1] * (n_operators - len(used))]
-    shown[: len(used)] *= signs[:, None, None]
-    return shown, readout
-
-
 def basis_tracker(steps: Steps, result: Result) -> Tracker:
-    return tuned(_fold_tracker(result.fit), steps, drifts=not result.constant)
+    return tuned(_tracker(result.fit), steps, drifts=not result.constant)
 
 
-def _fold_tracker(fit: Fit, _: Fit | None = None) -> Tracker:
-    basis, _first, coefficients = fit.mixture
+def _tracker(fit: Fit) -> Tracker:
+    basis, _, coefficients = fit.mixture
     return Tracker.of(np.tensordot(coefficients.mean(0), basis, 1), fit.allowed, basis)
 
 
@@ -125,7 +97,8 @@ def _search(free: Choice, plan: Plan, parts: Parts, sparsity: float) -> Choice:
         best = walk(judge, best, "horizon", ladder(plan.longest(steps)))
     if parts.sparsity is None:
         best = walk(judge, best, "sparsity", SPARSITIES)
-    return Choice(judge, _fewest(judge, adjust(judge, plan, best)))
+    best = adjust(judge, plan, best)
+    return Choice(judge, _fewest(judge, best) if plan.smoothness is None else best)
 
 
 def _fewest(judge: Judge, best: Candidate) -> Candidate:
@@ -153,8 +126,6 @@ def _start(
 
 
 def _restart(steps: Steps, free: Fit, plan: Plan, parts: Parts, settings: Settings, number: int) -> Fit:
-    problem, rng = (
-        DecomposedProblem(steps, parts.signed, plan.n_jobs),
-        np.random.default_rng([parts.seed, number]),
-    )
+    problem = DecomposedProblem(steps, parts.signed, plan.n_jobs)
+    rng = np.random.default_rng([parts.seed, number])
     return _start(problem, free, plan, parts.n_operators, settings, rng, 1 if number else TRIES)

@@ -83,7 +83,7 @@ class DecomposedProblem:
         upper = np.concatenate([np.full(n, np.inf), limit, noise_limits(terms, D)])
         for part, learns in ((slice(n), self.learn_coefficients), (slice(n, None), self.learn_basis)):
             if not learns:
-                lower[part] = upper[part] = np.clip(x[part], lower[part], upper[part])
+                lower[part] = upper[part] = x[part]
         preconditioner = _Preconditioner(self, terms)
 
         def objective(x: Array) -> tuple[float, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from linocs_ssm.data.memory import check_memory
-from linocs_ssm.data.options import check_amount, check_choice, check_count, check_horizon, check_support
+from linocs_ssm.data.options import check_amount, check_count, check_horizon, check_shared, check_support
 from linocs_ssm.data.scaling import Scaling, measure, review, review_inputs
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
 from linocs_ssm.lookahead.estimator import LookaheadEstimator, finite_run
@@ -71,7 +71,9 @@ class PerStepEstimator(LookaheadEstimator):
         check_count("start", start, least=0)
         check_is_fitted(self)
         fitted = self._fitted()
-        check_choice("trial", trial, range(len(fitted)))
+        check_count("trial", trial, least=0)
+        if trial >= len(fitted):
+            raise ValueError(f"trial={trial} does not exist: the fit has trials 0 to {len(fitted) - 1}.")
         A, b, B = (array[start : start + steps] for array in fitted[trial])
         if len(A) < steps:
             raise ValueError(
@@ -129,16 +131,9 @@ class PerStepEstimator(LookaheadEstimator):
 
     def _prepare(self, X: Any, inputs: Any) -> tuple[Trials, Trials, Units, Steps, Plan]:
         """Check the options and the data. An earlier fit stays whole until the new one is ready."""
-        check_count("horizon", self.horizon, also=["auto"])
-        check_count("max_horizon", self.max_horizon, also=[None])
+        check_shared(self)
         check_amount("smoothness", self.smoothness, also=["auto"])
-        check_amount("threshold", self.threshold, positive=True)
-        check_choice("anchor", self.anchor, ["auto", "observed", "denoised"])
-        check_amount("ridge", self.ridge, also=["auto"])
-        check_choice("standardize", self.standardize, [True, False])
-        check_choice("fit_offset", self.fit_offset, [True, False])
         check_count("knot_spacing", self.knot_spacing, also=["auto"])
-        check_count("max_iter", self.max_iter)
         horizon = fixed_horizon(self.weights, self.horizon)
         trials = as_trials(X)
         driven = as_inputs(inputs, trials.lengths)
@@ -184,15 +179,22 @@ class PerStepEstimator(LookaheadEstimator):
     def _keep(
         self, trials: Trials, driven: Trials, units: Units, steps: Steps, result: Result, tracker: Tracker
     ) -> None:
-        mixture, terms = result.fit.mixture, result.terms
-        A, b, B = units.restore(mixture)
+        terms, parts = result.terms, units.restore(result.fit.mixture)
         self._remember(trials, driven)
-        self.A_, self.b_, self.B_ = (trials.pack(steps.split(part)) for part in (A, b, B))
+        self.A_, self.b_, self.B_ = (trials.pack(steps.split(part)) for part in parts)
         self.horizon_, self.ridge_ = len(terms.weights), terms.ridge
         self.anchor_ = "denoised" if terms.denoise and self.horizon_ > 1 else "observed"
         self.smoothness_ = np.inf if result.constant else terms.smoothness * self._error_unit(units)
         self.history_, self.heldout_ = result.history, result.heldout
+        self._runner_up_ = result.runner_up and result.runner_up * self._error_unit(units)
         self._units_, self._tracker_ = units.to_data(), tracker._asdict()
+
+    def _why_constant(self) -> str:
+        hint = f"smoothness={self._runner_up_:.2g}" if self._runner_up_ else "smoothness="
+        return (
+            "The data give no clear sign of change over time, so the operator is constant. "
+            f"For a fit that changes all the same, pass {hint}."
+        )
 
     def _summarise(self, model: str) -> str:
         def setting(name: str) -> str:
@@ -206,7 +208,7 @@ class PerStepEstimator(LookaheadEstimator):
             f"Fitted with {', '.join(map(setting, ('horizon', 'smoothness', 'ridge', 'anchor')))}.",
         ]
         if np.isinf(self.smoothness_):
-            lines.append("The data give no clear sign of change over time, so the operator is constant.")
+            lines.append(self._why_constant())
         if self.heldout_ is None:
             lines.append("No rows were withheld, so there is no comparison with least squares.")
         else:

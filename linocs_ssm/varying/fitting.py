@@ -30,6 +30,7 @@ class Result:
     history: list[dict[str, Array]]
     heldout: dict[str, Array] | None
     constant: bool  # whether the withheld rows showed no change over time
+    runner_up: float | None = None  # the smoothness of the best fit that does change
 
 
 class Choice(NamedTuple):
@@ -52,9 +53,11 @@ def lay_knots(steps: Steps, plan: Plan, spacing: int | None, hold: bool = False)
     return knots
 
 
-def choose(steps: Steps, knots: Knots, plan: Plan) -> tuple[Choice | None, Choice | None]:
+def choose(
+    steps: Steps, knots: Knots, plan: Plan, n_folds: int = 3, probe: bool = True
+) -> tuple[Choice | None, Choice | None]:
     """The best fit that changes over time, and the best that does not. None for a search not made."""
-    folds = steps.folds(plan.longest(steps)) if plan.chooses else []
+    folds = steps.folds(plan.longest(steps), n_folds) if plan.chooses else []
     if not folds:
         return None, None
     kept = [steps.without(withheld) for withheld in folds]
@@ -62,7 +65,8 @@ def choose(steps: Steps, knots: Knots, plan: Plan) -> tuple[Choice | None, Choic
     def search(knots: Knots, settings: Settings) -> Choice:
         problems = [VaryingProblem(part, knots, plan.n_jobs) for part in kept]
         judge = Judge(steps, folds, problems, plan.terms)
-        return Choice(judge, climb(judge, plan, settings, [p.start(plan.allowed) for p in problems]))
+        starts = [problem.start(plan.allowed) for problem in problems]
+        return Choice(judge, climb(judge, plan, settings, starts, probe))
 
     settings, constant = plan.opening(steps, CONSTANT), None
     if plan.smoothness is None:
@@ -111,7 +115,10 @@ def fit_varying(steps: Steps, knots: Knots, plan: Plan, n_nonzero: int | None) -
             sparse = [problem.prune(fit, terms, n_nonzero, TOL, MAX_ITER) for problem, fit in pairs]
             best = adjust(judge, plan, judge(best.settings, sparse))
         settings, heldout = best.settings, judge.report(best)
-    return fit_at(steps, Knots.single(len(steps)) if constant else knots, plan, settings, heldout, n_nonzero)
+    result = fit_at(
+        steps, Knots.single(len(steps)) if constant else knots, plan, settings, heldout, n_nonzero
+    )
+    return replace(result, runner_up=plan.terms(changing.best.settings).smoothness if changing else None)
 
 
 def fit_at(

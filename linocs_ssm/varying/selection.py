@@ -18,6 +18,7 @@ from linocs_ssm.varying.tracking import Tracker, tuned
 LONGEST_AUTO = 32
 RIDGES = (0.0, 0.003, 0.03, 0.1, 0.3, 1.0, 10.0)
 CONSTANT = 0.0  # the span of a fit with a single knot, where smoothness has nothing to act on
+SHORT_SPAN = 2.0
 GAIN = 1e-4  # of the error: less is no reason to walk on
 BRIDGE = 1.3  # an error ratio beyond what a random walk gives up to interpolation alone, which is 1.14
 
@@ -97,11 +98,20 @@ def adjust(judge: Judge, plan: Plan, best: Candidate, first: bool = False) -> Ca
     return best
 
 
-def climb(judge: Judge, plan: Plan, settings: Settings, fits: Sequence[Fit]) -> Candidate:
-    """Go up the horizon ladder with the best span and ridge of each rung, until two rungs gain nothing."""
+def climb(
+    judge: Judge, plan: Plan, settings: Settings, fits: Sequence[Fit], probe: bool = False
+) -> Candidate:
+    """Go up the horizon ladder with the best span and ridge of each rung, until two rungs gain nothing.
+
+    A nonlinear system can have a second best span, within its cycle, beyond spans that are worse than both.
+    With `probe`, the first rung looks there too.
+    """
     best, misses = None, 0
     for horizon in progress(ladder(plan.longest(judge.steps)), "horizons"):
         current = adjust(judge, plan, judge(settings._replace(horizon=horizon), fits), first=horizon == 1)
+        if probe and horizon == 1 and current.settings.span > SHORT_SPAN:
+            short = judge(current.settings._replace(span=SHORT_SPAN), current.fits)
+            current = adjust(judge, plan, short) if current.behind(short) else current
         settings, fits, misses = current.settings, current.fits, misses + 1
         if best is None or plan.horizon or current.error < best.error:
             best, misses = current, 0

@@ -9,7 +9,6 @@ import numpy as np
 from linocs_ssm.data.trials import Array
 
 BLOCK = 6  # rows in a withheld block
-MOST_FOLDS = 3
 ENOUGH_CELLS = 2000  # withheld cells beyond which a further fold is not worth its time
 
 
@@ -72,7 +71,7 @@ class Steps:
             fresh=self.fresh | withheld,
         )
 
-    def folds(self, horizon: int) -> list[Array]:
+    def folds(self, horizon: int, most: int) -> list[Array]:
         """For each fold, which steps lead to withheld rows. Windows of `horizon` fit between the blocks."""
         usable = self.opens & ~np.isnan(self.targets).all(1)
         total = int(usable.sum())
@@ -81,7 +80,7 @@ class Steps:
         block = int(np.clip(total // 24, 1, BLOCK))
         period = min(max(8 * block, horizon + horizon // 4 + block), total // 2)
         cells = total * block / period * self.shape[0]
-        n_folds = min(MOST_FOLDS, int(np.ceil(ENOUGH_CELLS / cells)))
+        n_folds = min(most, int(np.ceil(ENOUGH_CELLS / cells)))
         place = np.cumsum(usable) - 1
         shifts = [(2 * fold + 1) * period // (2 * n_folds) for fold in range(n_folds)]
         return [usable & ((place - shift + block // 2) % period < block) for shift in shifts]
