@@ -54,7 +54,8 @@ def choose(
     data can be predicted. Among those that tie with the best, the simplest wins.
     """
     total = reduce(Moments.__add__, folds)
-    steps = min(steps or predictable_steps(total), int(np.flatnonzero(total.count > 0)[-1]) + 1)
+    memory = predictable_steps(total)
+    steps = min(steps or memory, int(np.flatnonzero(total.count > 0)[-1]) + 1)
     search = _Search(
         folds, total, steps, weights, partial(solve, known=known, max_iter=max_iter, tol=tol), n_jobs
     )
@@ -81,7 +82,7 @@ def choose(
 
     leader = max(allowed(), key=lambda c: -(1 - search.score(c)) * (1 + RIDGE_TOLL * (c.ridge > 0)))
     tied = [c for c in allowed() if c.ridge <= leader.ridge and search.ties(c, leader)]
-    steady = is_steady(1 - search.curve(leader))
+    steady = memory == total.horizon and is_steady(1 - search.curve(leader))
     if steady:  # noise that is all in the measurement: the longer the horizon, the less of it remains
         longest = [leader._replace(horizon=h, anchor=anchors[0]) for h in horizons if h >= leader.horizon]
         tied = [c for c in longest if search.is_close(c, leader)][-1:] or tied
@@ -95,15 +96,21 @@ def _rungs(steps: int) -> list[int]:
 
 
 def predictable_steps(moments: Moments) -> int:
-    """The step at which the best direct prediction explains under a third of what it does at its best."""
-    q, best = moments.n_regressors, 0.0
-    spread = variation(moments)
+    """The step at which the start explains under a third of what it does at its best.
+
+    That is judged by direct regression, and beyond what the inputs explain: they stay known for ever.
+    """
+    n, best = moments.n_state, 0.0
     for step in ladder(moments.horizon):
-        gram, cross, count = moments.gram[step - 1], moments.cross[step - 1], moments.count[step - 1]
-        if count <= 2 * q or spread[step - 1] <= 0:
+        sums = moments.upto(step)
+        gram, cross, count, energy = sums.gram[-1], sums.cross[-1], sums.count[-1], sums.energy[-1].sum()
+        if count <= 2 * len(gram):
             return min(max(step // 2, 3), moments.horizon)
-        error = moments.energy[step - 1].sum() - np.vdot(cross @ inverse(gram), cross)
-        explained = 1 - error / spread[step - 1] * count / (count - q)
+        with_start, without = (
+            (energy - np.vdot(cross[:, i:] @ inverse(gram[i:, i:]), cross[:, i:])) / (count - len(gram) + i)
+            for i in (0, n)
+        )
+        explained = 1 - with_start / without if without > 0 else 0.0
         best = max(best, explained)
         if step >= 4 and explained < max(best / 3, 0.01):
             return step
