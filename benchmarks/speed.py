@@ -15,6 +15,7 @@ from pydmd import BOPDMD
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
 from statsmodels.tsa.api import VAR
+from tables import row, table
 
 import linocs_adapters.ssm as ssm
 from linocs_ssm import DecomposedLinocs, LinearLinocs, TimeVaryingLinocs, synthetic
@@ -48,14 +49,6 @@ def recording(n_rows, n_channels=32, seed=0):
     rng = np.random.default_rng(seed)
     mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(n_channels, n_channels)))[0]
     return rng.normal(lfilter([1], [1, -0.95], rng.normal(size=(n_rows, n_channels)), axis=0) @ mixing)
-
-
-def table(*columns):
-    print(f"\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
-
-
-def row(*cells):
-    print(f"| {' | '.join(cell if isinstance(cell, str) else f'{cell:.3g}' for cell in cells)} |", flush=True)
 
 
 def compare(job, peer, ours, theirs, error, repeats=3):

@@ -1,0 +1,46 @@
+# %% [markdown]
+# # Why does one step fail, and what does lookahead do?
+#
+# A point circles for ever, and we see it through noise. The usual fit predicts each row from the one before.
+# The best such predictor hedges against the noise in its input, so it shrinks.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+
+from linocs_ssm import LinearLinocs, synthetic
+
+system = synthetic.rotation(noise=0.5, random_state=0)
+models = {
+    "one step": LinearLinocs(horizon=1, ridge=0).fit(system.y),
+    "10 steps": LinearLinocs(horizon=10, ridge=0, anchor="observed").fit(system.y),
+    "defaults": LinearLinocs().fit(system.y),
+}
+
+# %% [markdown]
+# The true eigenvalues have modulus 1. A few percent less is enough to end the motion within a few turns.
+# Training on ten steps at once dilutes the shrinkage. The defaults also estimate the noise, and take it out
+# of the row that each prediction starts from.
+
+# %%
+for name, model in models.items():
+    print(
+        f"{name}: modulus {abs(model.eigenvalues_[0]):.4f}, error of A {np.linalg.norm(model.A_ - system.A):.4f}"
+    )
+print(models["defaults"].summary())
+print("Noise found:", np.sqrt(models["defaults"].noise_variance_).round(2), "and true: 0.5")
+
+# %% [markdown]
+# One step ahead the three are alike, so a one-step score cannot tell them apart. Further ahead they part.
+
+# %%
+figure, (runs, scores) = plt.subplots(1, 2, figsize=(11, 3.6), width_ratios=[2, 1], layout="constrained")
+runs.plot(system.y[:300, 0], ".", color="0.7", markersize=3, label="data")
+unseen = np.random.default_rng(1).normal(system.x, 0.5)
+for (name, model), colour in zip(models.items(), ["#D55E00", "#009E73", "#0072B2"], strict=True):
+    runs.plot(range(1, 300), model.simulate(system.x[0], 299)[:, 0], color=colour, label=name)
+    scores.plot(range(1, 101), model.score_by_horizon(unseen, 100), color=colour)
+runs.set(title="Free runs from the first row", xlabel="step", ylabel="channel 0")
+scores.set(title="Predictions under fresh noise", xlabel="steps ahead", ylabel="R²")
+figure.legend(loc="outside lower center", ncols=4, frameon=False)
+figure.savefig("1_why_one_step_fails.png", dpi=110)
