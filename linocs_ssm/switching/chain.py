@@ -25,12 +25,19 @@ class Chain:
     def from_data(cls, data: dict[str, Any]) -> "Chain":
         return cls(Regimes(**data["regimes"]), data["matrix"], data["initial"])
 
-    def permuted(self, order: Array) -> "Chain":
-        return Chain(self.regimes[order], self.matrix[np.ix_(order, order)], self.initial[order])
-
     def smoothed(self, rows: Array, inputs: Array) -> Array:
         """(T, K) probability of each state, given the whole trial."""
         return smooth_states(self._filtered(rows, inputs), self.matrix)
+
+    def idle_states(self, trials: Sequence[Array], inputs: Sequence[Array], states: Sequence[Array]) -> Array:
+        """States that explain their rows no better than an earlier state does, but for what chance gives."""
+        lags, (K, D, size) = self.regimes.lags, self.regimes.A.shape
+        fits = np.zeros((K, K))  # of each state's rows, under each state
+        for rows, u, z in zip(trials, inputs, states, strict=True):
+            if len(rows) > lags:
+                fits += np.eye(K)[z[lags:]].T @ self.regimes.log_likelihoods(rows, u)
+        n_parameters = D * (size + 1 + self.regimes.B.shape[2]) + D * (D + 1) / 2
+        return np.array([k for k in range(1, K) if fits[k, k] - fits[k, :k].max() <= 2 * n_parameters], int)
 
     def predictions(self, rows: Array, inputs: Array) -> Iterator[Array]:
         """For k = 1, 2, 3, ..., each row as predicted k rows earlier, or NaN."""

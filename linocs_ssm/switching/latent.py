@@ -1,13 +1,13 @@
 """States that are seen through y = rate(C x + F u + d) plus noise: a projection, and a filter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.switching.forecasts import TINY, Outlook, Transitions, mix
-from linocs_ssm.switching.regimes import Regimes
+from linocs_ssm.switching.regimes import Regimes, pasts
 
 NEWTON_STEPS = 4
 
@@ -57,6 +57,30 @@ def project(readout: Readout, rows: Array, inputs: Array) -> Array:
         solved = (np.linalg.pinv(information, hermitian=True) @ pull[gappy, :, None])[:, :, 0]
         x[gappy] = np.where(shares[:, None] > 0.2, solved, np.nan)
     return x
+
+
+def signal_subspace(trials: Sequence[Array], D: int) -> tuple[Array, Array]:
+    """Orthonormal C (N, D) and noise variances (N,) to start from, for centred trials with no gaps.
+
+    Plain PCA takes the noisiest channels for latents. So each channel is first scaled by the part of it
+    that the last rows cannot predict. The basis is the one in which the projection's noise is diagonal,
+    as the denoised anchor assumes.
+    """
+    rows = np.vstack(trials)
+    scale = rows.std(0)
+    components = _leading(rows / scale, min(4 * D, len(rows) // 20 + 1)) / scale[:, None]
+    lags = min(2, max(map(len, trials)) - 1)
+    before = np.vstack([pasts(y @ components, lags)[:-1] for y in trials])
+    after = np.vstack([y[lags:] for y in trials])
+    noise = np.mean((after - before @ np.linalg.lstsq(before, after, rcond=None)[0]) ** 2, axis=0)
+    noise = np.maximum(noise, 1e-4 * scale**2)
+    C = np.linalg.qr(_leading(rows / np.sqrt(noise), D) * np.sqrt(noise)[:, None])[0]
+    C = C @ np.linalg.eigh(C.T / noise @ C)[1]
+    return C * np.where(np.diag(C) < 0, -1, 1), noise
+
+
+def _leading(rows: Array, count: int) -> Array:
+    return np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :count]
 
 
 def filter_latents(

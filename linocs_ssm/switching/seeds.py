@@ -17,7 +17,8 @@ from linocs_ssm.data.trials import Array
 from linocs_ssm.switching.regimes import pasts
 
 BLOCK, MOST_BLOCKS, MOST_COMPONENTS = 12, 600, 12
-STARTS, ROUNDS = 8, 15
+STARTS, ROUNDS = 16, 15
+NOISE = 0.03  # in units of a channel's variance
 SHARED = 1e-3  # each state's share of every row, so that none starts undefined
 
 
@@ -63,7 +64,10 @@ def _by_blocks(z: Array, known: Array, inputs: Array, K: int, rng: Any) -> Array
 def _mixture(grams: Array, D: int, K: int, rng: Any) -> Array:
     """(blocks, K) memberships in the best mixture of regressions of the last D columns on the others."""
     n, size = grams.shape[:2]
-    counts, flat = grams[:, 0, 0], grams.reshape(n, -1)
+    counts = grams[:, 0, 0]
+    # Without noise, one regression on several lags can fit two states exactly. So act as if there were some.
+    grams = grams + NOISE * counts[:, None, None] * np.diag(np.arange(size) > 0)
+    flat = grams.reshape(n, -1)
     prior = grams.sum(0) / max(counts.sum(), 1) + 1e-6 * np.eye(size)  # worth one row
     # Each state of each start begins from a few neighbouring blocks.
     centres = rng.randint(n, size=(STARTS, K, 1))

@@ -30,6 +30,9 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
     `horizon_`, `ridge_` and `anchor_` tell what each state was last fitted with.
     """
 
+    As: Any
+    settings: Settings
+    _learnt: Regimes  # what the M-step knows beyond ssm's parameters
     _source: list[Array] | None = None
     _memo: Memo | None = None
 

@@ -127,7 +127,7 @@ class SwitchingLinocs(LookaheadEstimator):
         )
         task = Task(*self._standard(trials.arrays, driven.arrays), self.lags, settings, self.max_iter)
         run = train(task, self.n_states, self.max_states, seeds.tolist(), self.n_jobs)
-        self._keep(run, task, trials)
+        self._keep(run, trials)
         self._report_convergence(run.converged, self.max_iter)
         return self
 
@@ -185,18 +185,12 @@ class SwitchingLinocs(LookaheadEstimator):
             )
         return "\n".join(lines + ["EM did not converge: raise max_iter."] * (not self.converged_))
 
-    def _keep(self, run: Run, task: Task, trials: Trials) -> None:
-        states = [p.argmax(1) for p in map(run.chain.smoothed, task.trials, task.inputs)]
-        counts = np.bincount(np.concatenate(states), minlength=len(run.chain.matrix))
-        order = np.argsort(-counts, kind="stable")
-        chain, self.n_states_, self._shares_ = (
-            run.chain.permuted(order),
-            len(order),
-            counts[order] / counts.sum(),
-        )
+    def _keep(self, run: Run, trials: Trials) -> None:
+        chain, states = run.chain, np.concatenate(run.states)
+        self.n_states_, self.states_ = len(chain.matrix), trials.pack(run.states)
+        self._shares_ = np.bincount(states, minlength=self.n_states_) / len(states)
         self._chain_, self.transition_matrix_ = chain.to_data(), chain.matrix.copy()
-        self.states_ = trials.pack([np.argsort(order)[z] for z in states])
-        self.horizon_, self.ridge_, self.anchor_ = (values[order] for values in run.choices)
+        self.horizon_, self.ridge_, self.anchor_ = run.choices
         self.heldout_, self.history_ = run.heldout, [{"log_probability": p} for p in run.log_probabilities]
         r, units = chain.regimes, self._units()
         thetas = np.concatenate([r.A, r.b[:, :, None], r.B], axis=2)
@@ -204,10 +198,10 @@ class SwitchingLinocs(LookaheadEstimator):
         self.A_, self.b_, self.B_, self.noise_variance_ = (
             np.array([getattr(model, name) for model in models]) for name in ("A", "b", "B", "noise")
         )
-        if len(unused := np.flatnonzero(counts[order][1:] <= thetas.shape[2]) + 1):
+        if len(run.idle):
             warnings.warn(
-                f"These states are unused, with too few rows to determine an operator: {listed(unused)}. "
-                f"Lower n_states={self.n_states_}, or pass n_states='auto'.",
+                f"These states are unused, or hardly differ from another: {listed(run.idle)}. Their operators "
+                "mean little. Pass a lower n_states.",
                 stacklevel=3,
             )
 

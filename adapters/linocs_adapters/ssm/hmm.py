@@ -1,7 +1,6 @@
 """ssm's HMM and HSMM, whose autoregressive observations get the lookahead M-step."""
 
 from contextlib import nullcontext
-from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -17,12 +16,11 @@ __all__ = ["HMM", "HSMM"]
 REFINEMENT_ROUNDS = 5
 
 
-class HMM(ssm.HMM):  # type: ignore[name-defined]
+class HMM(ssm.HMM):
     """ssm's HMM, with its arguments. Lookahead options go in `observation_kwargs`."""
 
-    @wraps(ssm.HMM.__init__, assigned=())
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        build(self, ssm.HMM.__init__, "observations", args, kwargs)
+    def __init__(self, K: int, D: int, *args: Any, **kwargs: Any) -> None:
+        build(self, ssm.HMM.__init__, "observations", (K, D, *args), kwargs)
 
     def initialize(
         self, datas: Any, inputs: Any = None, masks: Any = None, tags: Any = None, init_method: str = "random"
@@ -84,9 +82,8 @@ class HMM(ssm.HMM):  # type: ignore[name-defined]
         return data
 
 
-class HSMM(HMM, ssm.HSMM):  # type: ignore[name-defined]
+class HSMM(HMM, ssm.HSMM):
     """ssm's HSMM, with its arguments. Lookahead options go in `observation_kwargs`."""
 
-    @wraps(ssm.HSMM.__init__, assigned=())
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        build(self, ssm.HSMM.__init__, "observations", args, kwargs)
+    def __init__(self, K: int, D: int, *args: Any, **kwargs: Any) -> None:
+        build(self, ssm.HSMM.__init__, "observations", (K, D, *args), kwargs)

@@ -1,7 +1,6 @@
 """ssm's SLDS and LDS, whose dynamics get the lookahead M-step, from the initialisation on."""
 
 import copy
-from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -19,10 +18,9 @@ from linocs_ssm.data.options import check_count, check_horizon
 __all__ = ["LDS", "SLDS"]
 
 
-class SLDS(ssm.SLDS):  # type: ignore[name-defined]
+class SLDS(ssm.SLDS):
     """ssm's SLDS, with its arguments. Lookahead options go in `dynamics_kwargs`."""
 
-    @wraps(ssm.SLDS.__init__, assigned=())
     def __init__(self, N: int, K: int, D: int, **kwargs: Any) -> None:
         self._build(ssm.SLDS.__init__, (N, K, D), kwargs)
 
@@ -170,9 +168,8 @@ class SLDS(ssm.SLDS):  # type: ignore[name-defined]
                 self.dynamics.m_step(states, xs, data.inputs, masks, data.tags)
 
 
-class LDS(SLDS, ssm.LDS):  # type: ignore[name-defined]
+class LDS(SLDS, ssm.LDS):
     """ssm's LDS, with its arguments. Lookahead options go in `dynamics_kwargs`."""
 
-    @wraps(ssm.LDS.__init__, assigned=())
     def __init__(self, N: int, D: int, **kwargs: Any) -> None:
         self._build(ssm.LDS.__init__, (N, D), kwargs)

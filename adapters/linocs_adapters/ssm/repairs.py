@@ -7,6 +7,7 @@ import autograd.numpy as anp
 import numpy as np
 
 from linocs_adapters.ssm.host import RELEASE, TRANSITION_HESSIAN, ssm
+from linocs_ssm.switching.latent import signal_subspace
 
 stock = ssm.emissions
 
@@ -40,18 +41,20 @@ class GaussianIdentityEmissions(stock.GaussianIdentityEmissions):  # type: ignor
         return -(mask * np.exp(-self.inv_etas[0]))[:, :, None] * np.eye(self.N)
 
 
-class RBFRecurrentTransitions(ssm.transitions.RBFRecurrentTransitions):  # type: ignore[name-defined]
+class RBFRecurrentTransitions(ssm.transitions.RBFRecurrentTransitions):
+    params: Any
+
     def permute(self, perm: Any) -> None:
-        self.log_Ps = self.log_Ps[np.ix_(perm, perm)]
-        self.mus, self._sqrt_Sigmas, self.Ws = self.mus[perm], self._sqrt_Sigmas[perm], self.Ws[perm]
+        log_Ps, *by_state = self.params
+        self.params = (log_Ps[np.ix_(perm, perm)], *(values[perm] for values in by_state))
 
 
-class NeuralNetworkRecurrentTransitions(ssm.transitions.NeuralNetworkRecurrentTransitions):  # type: ignore[name-defined]
+class NeuralNetworkRecurrentTransitions(ssm.transitions.NeuralNetworkRecurrentTransitions):
     # ssm's fallback Hessian has the wrong shape. Laplace-EM can do without one, as it does for the RBF kind.
     vars()[TRANSITION_HESSIAN] = getattr(ssm.transitions.StationaryTransitions, TRANSITION_HESSIAN)
 
 
-class NegativeBinomialSemiMarkovTransitions(ssm.transitions.NegativeBinomialSemiMarkovTransitions):  # type: ignore[name-defined]
+class NegativeBinomialSemiMarkovTransitions(ssm.transitions.NegativeBinomialSemiMarkovTransitions):
     def m_step(
         self, expectations: Any, datas: Any, inputs: Any, masks: Any, tags: Any, samples: Any, **kwargs: Any
     ) -> None:
@@ -82,10 +85,16 @@ def repair(part: Any) -> None:
 
 
 def start_emissions(emissions: Any, data: Any) -> None:
-    """ssm's initialisation, and a noise level where it leaves none: PCA finds no noise if N equals D."""
+    """ssm's initialisation, made proof against channels of unequal noise, and against N equal to D."""
     with np.errstate(divide="ignore", invalid="ignore"):
         emissions.initialize(*data)
-    if hasattr(emissions, "inv_etas"):
+    linear = isinstance(emissions, stock._GaussianEmissionsMixin) and hasattr(emissions, "Cs")
+    if linear and emissions.single_subspace and emissions.N > emissions.D:
+        rest = [y - u @ emissions.Fs[0].T - emissions.ds[0] for y, u in zip(*data[:2], strict=True)]
+        C, noise = signal_subspace(rest, emissions.D)
+        emissions.Cs, emissions.inv_etas = C[None], np.log(noise)[None]
+    elif hasattr(emissions, "inv_etas"):
+        # PCA finds no noise if N equals D.
         # Measurement noise makes up at most half the variance of the steps. Start from half of that.
         guess = np.log(np.vstack([np.diff(rows, axis=0) for rows in data.datas]).var(0) / 4 + 1e-300)
         found = (emissions.inv_etas > guess - 20) & (emissions.N > emissions.D)

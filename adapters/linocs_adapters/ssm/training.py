@@ -24,14 +24,16 @@ _GLOBAL_SEED = threading.Lock()
 
 
 class Run(NamedTuple):
+    """One start of EM, with the most used state first."""
+
     chain: Chain
+    states: list[Array]
+    idle: Array  # the states that add nothing
     choices: list[Array]  # horizon, ridge and anchor, by state
     log_probabilities: list[float]
     converged: bool
-    heldout: dict[str, Array] | None = None
-    error: float = (
-        0.0  # share of the variance missed over the scored steps, on held-out rows if there are any
-    )
+    heldout: dict[str, Array] | None
+    error: float  # share of the variance missed over the scored steps, on held-out rows if there are any
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,11 @@ class Task:
             return None
         model = training._start(K, seed)
         log_probabilities, converged = training._converge(model)
-        part, curve = model.observations, _chain(model).scores(self.trials, self.inputs, scored, self.steps)
+        states = [p.argmax(1) for p in map(_chain(model).smoothed, training.trials, training.inputs)]
+        order = np.argsort(-np.bincount(np.concatenate(states), minlength=K), kind="stable")
+        model.permute(order)
+        chain, part, states = _chain(model), model.observations, [np.argsort(order)[z] for z in states]
+        curve = chain.scores(self.trials, self.inputs, scored, self.steps)
         heldout = None
         if holds_out:
             heldout = {"steps": np.arange(1, self.steps + 1), "model": curve}
@@ -65,7 +71,10 @@ class Task:
                 rival = training._one_step(model, ridge)
                 heldout[name] = _chain(rival).scores(self.trials, self.inputs, scored, self.steps)
         choices = [part.horizon_, part.ridge_, part.anchor_]
-        return Run(_chain(model), choices, log_probabilities, converged, heldout, 1 - float(curve.mean()))
+        idle = chain.idle_states(training.trials, training.inputs, states)
+        return Run(
+            chain, states, idle, choices, log_probabilities, converged, heldout, 1 - float(curve.mean())
+        )
 
     def _split(self) -> tuple["Task | None", list[Array]]:
         """The task without every fifth block, and the trials with those blocks alone."""
@@ -106,7 +115,8 @@ class Task:
 
     def _converge(self, model: HMM) -> tuple[list[float], bool]:
         """EM to convergence, twice: the states choose their settings by the end of the first."""
-        tolerance, history = TOLERANCE * sum(trial.size for trial in self.trials), []
+        tolerance = TOLERANCE * sum(trial.size for trial in self.trials)
+        history: list[float] = []
         for _ in range(1 + self.settings.automatic):
             if len(history) == self.max_iter:
                 return history, False
@@ -148,7 +158,11 @@ def _count_states(task: Task, max_states: int, seed: int, n_jobs: int | None) ->
         counts = range(tried + 1, min(best[0] + 2, max_states) + 1)
         runs = run_jobs(task.run, [(K, seed, True) for K in counts], n_jobs, "numbers of states")
         for tried, run in zip(counts, runs, strict=True):
-            if run and (best[1] is None or run.error < (1 - WORTHWHILE) * best[1].error - 1e-6):
+            if (
+                run
+                and not len(run.idle)
+                and (best[1] is None or run.error < (1 - WORTHWHILE) * best[1].error - 1e-6)
+            ):
                 best = (tried, run)
     return best
 
