@@ -84,7 +84,7 @@ def _contents(path: Path) -> Iterator[tuple[str, Any]]:
         yield "array", np.lib.format.open_memmap(path, mode="r")
     elif path.suffix.lower() == ".npz":
         with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            check_memory(sum(i.file_size for i in archive.zip.infolist()), f"Reading {path}", _LOADED_WHOLE)
+            check_memory(path.stat().st_size, f"Reading {path}", _LOADED_WHOLE)
             for name in archive.files:
                 try:
                     yield name, np.asarray(archive[name])

@@ -1,7 +1,8 @@
 """What the text in a table's cell means: a number in either convention, a date, a gap or a name."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -29,7 +30,7 @@ DATE = re.compile(rf"(?:{_DAY})(?:[ T]{CLOCK.pattern} ?(?:z|utc|[-+]\d\d:?(?:\d\
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    return cell.lower() in MISSING and cell != "Na"  # sodium
 
 
 def is_value(cell: str) -> bool:
@@ -47,22 +48,24 @@ def as_name(cell: str) -> str:
     return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name
 
 
-def decimal_mark(columns: Iterable[Sequence[str]], place: str) -> str:
+def decimal_mark(columns: Sequence[Sequence[str]], usual: str, place: str) -> str:
     """The mark that most of the cells which can be read in one way only have."""
-    votes, doubtful = {".": 0, ",": 0}, None
-    columns = list(columns)
-    if not any("," in "".join(column) for column in columns):
+    if usual == "." and not any("," in "".join(column) for column in columns):
         return "."
+    votes, doubtful = {".": 0, ",": 0}, None
     for column in columns:
-        for cell in [*column[:1000], *[cell for cell in column[1000:] if "," in cell][:100]]:
+        cells = list(islice((cell for cell in column if "," in cell or "." in cell), 200))
+        # Among semicolons, 1.234 beside 987 may well be a count.
+        counts = usual == "," and any(map(str.isdecimal, column))
+        for cell in cells:
             fits = [mark for mark, form in _NUMBER.items() if form.fullmatch(cell)]
             if len(fits) == 1:
                 votes[fits[0]] += 1
-            elif fits and "," in cell:
+            elif fits and ("," in cell or counts):
                 doubtful = cell
     if doubtful and not any(votes.values()):
         raise ValueError(
-            f"{place}: the comma in {doubtful!r} may mark decimals or thousands. "
+            f"{place}: the mark in {doubtful!r} may stand for decimals or thousands. "
             "Pass decimal=',' or decimal='.' to say which mark is the decimal one."
         )
     return max(votes, key=votes.__getitem__)

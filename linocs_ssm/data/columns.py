@@ -24,7 +24,7 @@ _TRIAL = re.compile(r"trial(?:[ _]?(?:id|no\.?|num|number|index))?", re.IGNORECA
 class Choice:
     """Which columns play which part."""
 
-    channels: Sequence[str] | None
+    channels: Sequence[str]  # empty for all
     exclude: Sequence[str]
     inputs: Sequence[str]
     time: str | None
@@ -33,13 +33,22 @@ class Choice:
 
 def kept_columns(names: list[str], choice: Choice, place: str) -> list[str]:
     """The channels, then the inputs."""
-    _require(names, [*(choice.channels or ()), *choice.exclude, *choice.inputs], place)
+    choice.channels, choice.exclude, choice.inputs = (
+        _listed_in(names, wanted) for wanted in (choice.channels, choice.exclude, choice.inputs)
+    )
+    _require(names, [*choice.channels, *choice.exclude, *choice.inputs], place)
     channels = [name for name in choice.channels or names if name not in (*choice.exclude, *choice.inputs)]
     if not channels:
         raise ValueError(
             f"{place} has no column left to be a channel. Its columns: {listed(np.array(names))}."
         )
     return [*channels, *choice.inputs]
+
+
+def _listed_in(names: list[str], wanted: Sequence[str]) -> list[str]:
+    """a,b is one name if the table has it, and otherwise two."""
+    parts = (part.strip() for name in wanted for part in ([name] if name in names else name.split(",")))
+    return list(dict.fromkeys(parts))
 
 
 def _require(names: list[str], wanted: Sequence[str], place: str) -> None:
@@ -58,14 +67,10 @@ def table_trials(table: Table, choice: Choice, decimal: str, notes: list[str]) -
     _require(
         list(table.columns), [n for n in (choice.time, choice.trials) if n not in ("auto", None)], table.place
     )
-    free = [n for n in table.columns if n not in (*(choice.channels or ()), *choice.exclude, *choice.inputs)]
-    if table.lines is not None:
-        mark = (
-            decimal_mark((table.columns[name] for name in names), table.place)
-            if decimal == "auto"
-            else decimal
-        )
-        table = replace(table, decimal=mark)
+    free = [n for n in table.columns if n not in (*choice.channels, *choice.exclude, *choice.inputs)]
+    if table.lines is not None and decimal == "auto":
+        decimal = decimal_mark([table.columns[name] for name in names], table.decimal, table.place)
+    table = replace(table, decimal=decimal)
     label = next(filter(_TRIAL.fullmatch, free), None) if choice.trials == "auto" else choice.trials
     whole, table = table, _without_empty_rows(table)
     trials = _trial_rows(table, label)
@@ -89,15 +94,18 @@ def table_trials(table: Table, choice: Choice, decimal: str, notes: list[str]) -
         24 * sum(map(len, trials)) * len(names), f"Reading {table.place}", "Pick fewer channels=NAME."
     )
     values = np.column_stack([table.numbers(name) for name in names])
+    if min(values.shape) > 1 and len(values) > 3 and _ends_in_totals(values):
+        message = f"{table.place}: the last row is the sum of the others. If it is a total, delete it."
+        warnings.warn(message, stacklevel=3)
     if (
-        len(values) > 3
-        and len(names) > 1
-        and values[-1].all()
-        and np.allclose(values[-1], np.nansum(values[:-1], 0), atol=0)
+        not clocks
+        and choice.time
+        and names[0] in free
+        and len(values) > 5
+        and (np.diff(values[:, 0]) > 0).all()
     ):
-        warnings.warn(
-            f"{table.place}: the last row is the sum of the others. If it is a total, delete it.",
-            stacklevel=3,
+        notes.append(
+            f"{table.place}: channel {names[0]!r} only rises. If it is the time, pass time={names[0]!r}."
         )
     if not clocks:
         return [pd.DataFrame(values[rows], columns=names) for rows in trials], None
@@ -109,6 +117,10 @@ def table_trials(table: Table, choice: Choice, decimal: str, notes: list[str]) -
         trials = [rows[::-1] for rows in trials]
     frames = [pd.DataFrame(values[rows], pd.Index(times[rows], name=axis), names) for rows in trials]
     return frames, usual_step([times[rows] for rows in trials], table.place)
+
+
+def _ends_in_totals(values: Array) -> bool:
+    return bool(values[-1].all() and np.allclose(values[-1], np.nansum(values[:-1], 0), atol=0))
 
 
 def _without_empty_rows(table: Table) -> Table:

@@ -68,11 +68,13 @@ def read(
     paths = [Path(file) for file in ([files] if isinstance(files, (str, os.PathLike)) else files)]
     if not paths:
         raise ValueError("files is empty. Pass a path, or a list of paths.")
-    choice = Choice(channels and _names(channels), _names(exclude), _names(inputs), time, trials)
+    choice = Choice(
+        _names(() if channels is None else channels), _names(exclude), _names(inputs), time, trials
+    )
     notes: list[str] = []
     found: list[tuple[Path, Any]] = []
     steps: dict[Path, float] = {}
-    regions = None
+    regions = step = None
     for path in paths:
         with _opening(path):
             if path.suffix.lower() == ".nwb":
@@ -84,7 +86,7 @@ def read(
             elif path.suffix.lower() in ENDINGS:
                 frames, step = _from_arrays(path, variable, transpose, choice, notes)
             else:
-                table = grid_table(read_grid(path, notes, variable, encoding), header, notes)
+                table = grid_table(read_grid(path, notes, variable, encoding, decimal), header, notes)
                 frames, step = table_trials(table, choice, decimal, notes)
         found += [(path, frame) for frame in frames]
         steps |= {path: step} if step else {}
@@ -102,13 +104,15 @@ def read(
     return Recording(X if len(X) > 1 else X[0], U if len(U) > 1 else U[0], dt, regions, notes)
 
 
-def read_grid(path: Path, notes: list[str], sheet: str | None = None, encoding: str | None = None) -> Grid:
+def read_grid(
+    path: Path, notes: list[str], sheet: str | None = None, encoding: str | None = None, decimal: str = "auto"
+) -> Grid:
     """The cells of a text file or of a workbook's sheet."""
     with _opening(path):
         if path.suffix.lower() in _FOREIGN:
             raise ValueError(f"{path}: {path.suffix} files are not read. Save it as .csv, .xlsx or .npy.")
         workbook = path.suffix.lower() in (".xlsx", ".xlsm")
-        return sheet_grid(path, sheet) if workbook else text_grid(path, encoding, notes)
+        return sheet_grid(path, sheet) if workbook else text_grid(path, encoding, decimal, notes)
 
 
 @contextmanager
@@ -130,7 +134,7 @@ def _opening(path: Path) -> Iterator[None]:
 
 
 def _names(names: Names) -> list[str]:
-    return [names] if isinstance(names, str) else list(dict.fromkeys(str(name) for name in names))
+    return [str(names)] if isinstance(names, (str, int)) else [str(name) for name in names]
 
 
 def _from_arrays(

@@ -7,8 +7,9 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
-from linocs_ssm.data.cells import is_word
+from linocs_ssm.data.cells import is_value, is_word
 from linocs_ssm.data.memory import check_memory
 
 SAMPLE_LINES = 200
@@ -25,6 +26,7 @@ _MARKS = {
 # A spreadsheet's #N/A or #DIV/0! in the first column is a cell, not a comment.
 _COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z][A-Z/0]*[!?])|```)")
 
+Item = TypeVar("Item")
 Row = tuple[int, list[str]]
 
 
@@ -36,7 +38,7 @@ class Grid:
     separator: str | None = None
 
 
-def text_grid(path: Path, encoding: str | None, notes: list[str]) -> Grid:
+def text_grid(path: Path, encoding: str | None, decimal: str, notes: list[str]) -> Grid:
     check_memory(
         BYTES_PER_CHARACTER * path.stat().st_size,
         f"Reading {path}",
@@ -54,7 +56,7 @@ def text_grid(path: Path, encoding: str | None, notes: list[str]) -> Grid:
     if kept and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', kept[0][1], re.IGNORECASE)):
         separator, kept = declared[1], kept[1:]
     else:
-        separator = _separator([line for _, line in kept[:SAMPLE_LINES]])
+        separator = _separator([line for _, line in kept[:SAMPLE_LINES]], decimal)
     rows = list(_split(kept, separator, str(path)))
     remarks = [(number, _cells(line, separator)) for number, line in comments[:SAMPLE_LINES]]
     return Grid(str(path), rows, remarks, separator)
@@ -75,7 +77,7 @@ def sheet_grid(path: Path, sheet: str | None) -> Grid:
                 [_shown(cell, formula) for cell, formula in zip(*pair, strict=True)]
                 for pair in zip(calculated.iter_rows(), typed.iter_rows(values_only=True), strict=True)
             ]
-            if any(map(any, rows)):
+            if any(is_value(cell) for row in rows for cell in row):  # not a sheet of remarks
                 width = max(map(len, rows))
                 sheets[typed.title] = [(n, row + [""] * (width - len(row))) for n, row in enumerate(rows, 1)]
     name = choose(list(sheets), sheet, str(path), "sheet")
@@ -93,6 +95,11 @@ def choose(names: Sequence[str], wanted: str | None, place: str, kind: str, show
         raise ValueError(f"{place} holds no {kind} of numbers to read.")
     fault = f"holds several {kind}s" if wanted is None else f"has no {kind} {wanted!r}. It holds"
     raise ValueError(f"{place} {fault}: {', '.join(shown or map(repr, names))}. Pick one with variable=NAME.")
+
+
+def sampled(rows: Sequence[Item]) -> Sequence[Item]:
+    """A few of a file's first rows, from past any title."""
+    return rows[len(rows) // 2 :][-25:]
 
 
 def _shown(cell: object, formula: object) -> str:
@@ -126,17 +133,18 @@ def _decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> s
     )
 
 
-def _separator(lines: Sequence[str]) -> str:
+def _separator(lines: Sequence[str], decimal: str) -> str:
     """The separator that leaves the fewest characters outside of values. Spaces are the last resort."""
-    lines = lines[len(lines) // 2 :]  # past any title
+    lines = sampled(lines)
     strays = {}
-    for separator in "\t;|,":
+    commas = decimal != "," or any('"' in line for line in lines)
+    for separator in "\t;|" + "," * commas:
         rows = [_cells(line, separator) for line in lines]
         if 2 * sum(len(row) > 1 for row in rows) > len(rows):
             strays[separator] = sum(len(cell) for row in rows for cell in row if is_word(cell))
     if strays:
         return min(strays, key=strays.__getitem__)
-    return " " if 2 * sum(is_word(line.strip(' "')) for line in lines) > len(lines) else ","
+    return " " if 2 * sum(is_word(line.strip(' "')) for line in lines) > len(lines) else ";"
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -42,7 +42,7 @@ def read_units(
         for frame in frames if len(spans) else []:
             frame.loc[~_within(frame.index.to_numpy(), np.asarray(spans)), name] = np.nan
     notes.append(f"{path}: {len(names)} units, as spikes a second in bins of {bin_size:g} s.")
-    return frames, regions and dict(zip(names, regions, strict=True))
+    return frames, dict(zip(names, regions, strict=True)) if regions else None
 
 
 def _within(times: Array, spans: Array) -> Array:

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.options import check_amount
-from linocs_ssm.data.trials import Array, distinct
+from linocs_ssm.data.trials import Array
 
 BIN_SIZE = 0.05
 KERNEL_REACH = 5  # in standard deviations
@@ -24,15 +24,17 @@ def spike_rates(
     """Firing rates in spikes a second: a DataFrame with one row a bin and one column a unit.
 
     `spike_times` holds each unit's times in seconds, in a list or by name. Each spike is spread over the
-    bins by a Gaussian of standard deviation `sigma` seconds: a quarter of a bin by default, and 0 for
+    bins by a Gaussian of standard deviation `sigma` seconds: a tenth of a bin by default, and 0 for
     plain counts. One (start, stop) in `intervals` gives that stretch, and a list of them gives a list of
     trials. A trial uses its own spikes only, and drops a last bin that is not whole.
+
+    A wider kernel leaks each spike into the bin before it, which gives true edges a false reverse.
     """
     import pandas as pd
 
     check_amount("bin_size", bin_size, positive=True)
     check_amount("sigma", sigma, also=[None])
-    sigma = bin_size / 4 if sigma is None else sigma
+    sigma = bin_size / 10 if sigma is None else sigma
     units = dict(spike_times) if isinstance(spike_times, Mapping) else dict(enumerate(spike_times))
     trains = [_train(times, name) for name, times in units.items()]
     if not any(map(len, trains)):
@@ -57,7 +59,7 @@ def spike_rates(
         own = (train[slice(*train.searchsorted([start, start + length * bin_size]))] for train in trains)
         counts = np.column_stack([_spread((t - start) / bin_size, length, sigma / bin_size) for t in own])
         centres = pd.Index(start + bin_size * (np.arange(length) + 0.5), name="time")
-        trials.append(pd.DataFrame(counts / bin_size, index=centres, columns=distinct(units)))
+        trials.append(pd.DataFrame(counts / bin_size, index=centres, columns=list(units)))
     return trials[0] if np.ndim(intervals) == 1 else trials
 
 

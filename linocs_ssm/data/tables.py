@@ -4,12 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from linocs_ssm.data.cells import as_name, as_numbers, is_missing, is_value, is_word
-from linocs_ssm.data.grids import SAMPLE_LINES, Grid, Row
+from linocs_ssm.data.grids import SAMPLE_LINES, Grid, Row, sampled
 from linocs_ssm.data.trials import Array, distinct
 
 _UNIT = re.compile(
@@ -24,7 +25,7 @@ class Table:
     place: str
     columns: dict[str, Any]
     lines: Sequence[int] | None = None  # each row's line in the file
-    decimal: str = "."
+    decimal: str = "."  # at first, the mark that is usual with the table's separator
 
     def where(self, row: int, name: str) -> str:
         at = f"row {row}" if self.lines is None else f"line {self.lines[row]}"
@@ -52,11 +53,11 @@ class Table:
 
 def grid_table(grid: Grid, header: int | str | None, notes: list[str]) -> Table:
     """`header` is the line of the names, None if there is none, or "auto"."""
-    filled = [row for row in grid.rows[: 10 * SAMPLE_LINES] if any(row[1])][:SAMPLE_LINES]
-    sample = [cells for _, cells in filled[len(filled) // 2 :] if any(map(is_value, cells))]
-    if not sample and not any(any(map(is_value, cells)) for _, cells in filled):
+    with_values = list(islice((row for row in grid.rows if any(map(is_value, row[1]))), SAMPLE_LINES))
+    if not with_values:
         raise ValueError(f"{grid.place} holds no rows of numbers. It needs one row a time step.")
-    sample = sample or [cells for _, cells in filled]
+    filled = [row for row in grid.rows[: with_values[-1][0] + 1] if any(row[1])]
+    sample = [cells for _, cells in sampled(with_values)]
     width = Counter(map(len, sample)).most_common(1)[0][0]
     if header == "auto":
         names, first = _find_header(grid, filled, [cells for cells in sample if len(cells) == width])
@@ -64,14 +65,17 @@ def grid_table(grid: Grid, header: int | str | None, notes: list[str]) -> Table:
         names, first = None, next(n for n, cells in filled if len(cells) >= width)
     else:
         names = next((row for row in grid.rows + grid.comments if row[0] == header), None)
-        first = next((n for n, cells in filled if n > int(header) and any(map(is_value, cells))), 0)
+        below = (row for row in grid.rows if row[0] > int(header))
+        first = next(
+            (n for n, cells in below if any(cells) and not all(map(is_word, filter(None, cells)))), 0
+        )
         if names is None or not first:
             raise ValueError(f"{grid.place} has no names with rows below them on line {header}.")
     if skipped := [row[0] for row in filled if row[0] < first and row is not names]:
         notes.append(f"{grid.place}: skipped as a title or units: {lines_named(skipped)}.")
     if names is None:
         notes.append(f"{grid.place} has no header: line {first} is data, and columns are named from 0 up.")
-    elif not any(map(is_word, names[1])) or names in grid.comments:
+    elif any(map(is_value, names[1])) or names in grid.comments:
         notes.append(f"{grid.place}: line {names[0]} is the header. If it is not, pass header=None.")
 
     body = [row for row in grid.rows if row[0] >= first]
@@ -83,6 +87,8 @@ def grid_table(grid: Grid, header: int | str | None, notes: list[str]) -> Table:
         labels.insert(0, "")  # R gives its row numbers no name
     elif names and not (len(labels) >= used and width >= _used(labels)):
         raise _mismatch(grid, names, width)
+    if labels[:1] == [""]:
+        labels[0] = "Unnamed: 0"  # what pandas calls an index that has no name
     used = max(used, min(width, len(labels) if names else width))
     for row in body:
         if any(row[1]) and not (len(row[1]) >= min(used, width - 1) and _fits(row[1], used, width, labels)):
@@ -92,12 +98,12 @@ def grid_table(grid: Grid, header: int | str | None, notes: list[str]) -> Table:
     pairs = [
         (label or str(position), column)
         for position, (label, column) in enumerate(zip((labels + [""] * used)[:used], columns, strict=True))
-        if label or any(column)
+        if any(column) or label not in ("", "Unnamed: 0")
     ]
     if len({label for label, _ in pairs}) < len(pairs):
         notes.append(f"{grid.place} repeats a column's name, so the repeats are numbered: a, a (2).")
     named = dict(zip(distinct(label for label, _ in pairs), (column for _, column in pairs), strict=True))
-    return Table(grid.place, named, [number for number, _ in body])
+    return Table(grid.place, named, [number for number, _ in body], "," if grid.separator == ";" else ".")
 
 
 def lines_named(numbers: Sequence[int], most: int = 5) -> str:
@@ -127,10 +133,9 @@ def _find_header(grid: Grid, rows: list[Row], sample: list[list[str]]) -> tuple[
     if start >= len(rows):
         raise ValueError(f"{grid.place} holds no rows of numbers below line {rows[-1][0]}.")
     first = rows[start]
-    wide = [row for row in above if sum(map(bool, row[1])) >= min(2, len(valued))]
-    if names := [row for row in wide if not all(map(_UNIT.fullmatch, row[1]))] or wide:
-        best = max(reversed(names), key=lambda row: len(set(row[1][:width]) - {""}))
-        return best, first[0]
+    if wide := [row for row in above if sum(map(bool, row[1])) >= min(2, len(valued))]:
+        best = max(reversed(wide), key=lambda row: _likeness_to_names(row[1][:width], width))
+        return best, next((n for n, cells in above if n > best[0] and any(map(is_value, cells))), first[0])
     if above and above[-1][0] == first[0] - 1 and width == 2:
         if len(above[-1][1]) == 1 and all(re.fullmatch(r"-?\d+", c) for cells in sample for c in cells):
             raise _mismatch(grid, above[-1], width)
@@ -138,8 +143,14 @@ def _find_header(grid: Grid, rows: list[Row], sample: list[list[str]]) -> tuple[
             return above[-1], first[0]
     if start + 1 < len(rows) and _numbers_columns(first[1], sample):
         return first, rows[start + 1][0]
-    comment = next((row for row in grid.comments if row[0] == first[0] - 1), None)
+    comment = next((row for row in reversed(grid.comments) if row[0] < first[0]), None)
     return (comment if comment and len(comment[1]) == width else None), first[0]
+
+
+def _likeness_to_names(cells: list[str], width: int) -> tuple[int, ...]:
+    """Names fill the row, are words, are not all units, and differ from each other."""
+    full = sum(map(bool, cells)) >= width - 1
+    return full, -sum(map(is_value, cells)), not all(map(_UNIT.fullmatch, cells)), len(set(cells) - {""})
 
 
 def _covers(rows: list[Row], columns: list[int]) -> bool:
@@ -171,7 +182,7 @@ def _fits(cells: list[str], used: int, width: int, labels: list[str]) -> bool:
 
 
 def _mismatch(grid: Grid, row: Row, width: int) -> ValueError:
-    hint = " If commas mark decimals, separate the cells with semicolons." if grid.separator == "," else ""
+    hint = " If its commas mark decimals, pass decimal=','." if grid.separator == "," and width == 2 else ""
     return ValueError(
         f"{grid.place}, line {row[0]} has {len(row[1])} cell{'s' * (len(row[1]) > 1)}, but the rows of data "
         f"have {width}. Mend the line, or put # before it.{hint}"

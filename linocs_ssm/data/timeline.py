@@ -15,20 +15,23 @@ UNEVEN = 0.05  # of the usual step
 DAY = 86400.0
 
 _UNIT = r"(?:[ _.]*[(\[].*[)\]]|[ _.]+(?:in[ _])?(?:[mµun]?s|secs?|seconds|min|minutes|h|hours|days|utc))?"
-_TIME = re.compile(rf"(?:(?:elapsed|unix)[ _]?)?(?:times?|time[ _]?stamps?|date(?:[ _]?time)?|year){_UNIT}")
+_TIME = re.compile(
+    rf"(?:(?:elapsed|unix)[ _]?)?(?:times?|time[ _]?stamps?|date(?:[ _]?time)?|year){_UNIT}|unnamed: 0"
+)
 # These are also the names of channels, so they count only if they rise.
 _PERHAPS = re.compile(
     rf"(?:t|ts|seconds?|secs?|ms|minutes?|hours?|days?|weeks?|months?|elapsed|zeit|datum|jahr|temps){_UNIT}"
     r"|(?:frame|sample|(?:time[ _]?)?step|time[ _]?point|index|row)s?(?:[ _]?(?:no\.?|number|index|id))?"
-    r"|#|unnamed: 0"
+    r"|#"
 )
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+_CALENDAR = ("year", "month", "day", *_SECONDS)
 
 
 def time_columns(table: Table, names: Sequence[str], trials: Sequence[Array]) -> list[str]:
     """Those of `names` that tell the time, the best axis first. `trials` holds each trial's rows."""
     ranks = {}
-    calendar = any(name.lower() == "year" for name in names)
+    calendar = any(name.lower() in ("year", "date") for name in names)
     for name in names:
         label = name.lower()
         if _kind(table, name) or _TIME.fullmatch(label) or (calendar and label in _CALENDAR):
@@ -57,8 +60,18 @@ def time_axis(table: Table, names: Sequence[str], trials: Sequence[Array]) -> tu
     """The name and values of the best of the time columns. Dates and times of day count in seconds."""
     axes = {name: _times(table, name) for name in names}
     kinds = {_kind(table, name): name for name in names}
-    if "date" in kinds and "clock" in kinds:
-        axes = {kinds["date"]: axes.pop(kinds["date"]) + axes.pop(kinds["clock"])} | axes
+    parts = {name.lower(): axis for name, axis in axes.items() if name.lower() in _CALENDAR}
+    if "date" not in kinds and {"year", "month"} <= set(parts):
+        kinds["date"] = next(name for name in names if name.lower() == "year")
+        months = (12 * (parts["year"] - 1970) + parts["month"] - 1).astype(int).astype("datetime64[M]")
+        axes[kinds["date"]] = months.astype("datetime64[s]").astype(float) + DAY * (parts.get("day", 1) - 1)
+    if "date" in kinds:
+        dates = axes.pop(kinds["date"])
+        if "clock" in kinds:
+            dates = dates + axes.pop(kinds["clock"]) % DAY * (dates % DAY == 0)
+        elif not (dates % DAY).any():
+            dates = dates + sum(parts.get(unit, 0) * seconds for unit, seconds in _SECONDS.items())
+        axes = {kinds["date"]: dates} | axes
     steps = {name: np.concatenate([np.diff(axis[rows]) for rows in trials]) for name, axis in axes.items()}
     name = min(axes, key=lambda name: (not (steps[name] > 0).all(), not (steps[name] >= 0).all()))
     if not ((steps[name] >= 0).all() or (steps[name] <= 0).all()):
@@ -66,6 +79,11 @@ def time_axis(table: Table, names: Sequence[str], trials: Sequence[Array]) -> tu
         raise ValueError(
             f"{table.where(row, name)}: time runs backwards. Sort the rows, or name the column that tells "
             "trials apart with trials=NAME. If this column is a channel, pass time=None."
+        )
+    if len(steps[name]) and np.median(steps[name]) == 0:
+        raise ValueError(
+            f"{table.place}: most rows repeat the time in column {name!r}. Give each time step one row and "
+            f"each channel one column. If the times are only coarse, pass exclude={name!r}."
         )
     return name, axes[name]
 
@@ -84,7 +102,7 @@ def usual_step(times: Sequence[Array], place: str) -> float | None:
             "as one step. Resample the table, or add rows of NaN where samples are missing.",
             stacklevel=4,
         )
-    return usual or None
+    return usual
 
 
 def _kind(table: Table, name: str) -> str | None:
