@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 
 from linocs_ssm.analysis.operators import Operators, Step, operators_of
+from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.options import check_amount, check_count
 from linocs_ssm.data.trials import Array, distinct
 
@@ -49,8 +50,8 @@ def to_networkx(
     nodes, sources = _nodes(found, names, inputs)
     attributes = {key: _by_node(key, values, nodes) for key, values in (node_attributes or {}).items()}
     graphs = []
-    for index in range(len(found.A)):
-        graph = nx.DiGraph(name=found.title(index)) if found.title(index) else nx.DiGraph()
+    for index, title in enumerate(found.titles):
+        graph = nx.DiGraph(name=title) if title else nx.DiGraph()
         graph.add_nodes_from(nodes, **({"kind": "channel"} if len(sources) > len(nodes) else {}))
         graph.add_nodes_from(sources[len(nodes) :], kind="input")
         for key, values in attributes.items():
@@ -68,12 +69,13 @@ def to_networkx(
         starts, ends = np.nonzero(kept.T)
         order = np.sort(np.argsort(-size[ends, starts], kind="stable")[:top])
         starts, ends = starts[order], ends[order]
+        check_memory(600 * len(order), f"A graph of {len(order):,} edges", "Keep fewer, with top=N.")
         rows = zip(*(table[ends, starts].tolist() for table in tables.values()), strict=True)
         for start, end, row in zip(starts, ends, rows, strict=True):
             known = {key: value for key, value in zip(tables, row, strict=True) if value == value}
             graph.add_edge(sources[start], nodes[end], **_described(known))
         graphs.append(graph)
-    return graphs if found.kind in ("state", "basis") else graphs[0]
+    return graphs if found.several else graphs[0]
 
 
 def collapse(graph: nx.DiGraph, by: str = "region") -> nx.DiGraph:

@@ -17,9 +17,10 @@ Step = int | tuple[int, int] | None
 
 @dataclass(frozen=True)
 class Operators:
-    """`kind` is "state" or "basis" for a set of operators, and "linear" or "varying" for a single one."""
+    """K operators, each with a title."""
 
-    kind: str
+    several: bool  # whether the model has a set of operators, even if K is 1
+    titles: list[str]
     A: Array  # (K, D, D * lags)
     B: Array | None = None  # (K, D, inputs)
     names: list[str] | None = None
@@ -37,9 +38,6 @@ class Operators:
     @property
     def labels(self) -> list[str]:
         return self.names or distinct(range(self.size))
-
-    def title(self, index: int) -> str:
-        return {"state": f"state {index}", "basis": f"operator {index}"}.get(self.kind, "")
 
 
 def operators_of(model: Any, step: Step = None, trial: int | None = None, space: str = "latent") -> Operators:
@@ -60,21 +58,25 @@ def operators_of(model: Any, step: Step = None, trial: int | None = None, space:
         distinct(getattr(model, f"{role}_names_in_", ())) or None for role in ("feature", "input")
     )
     if hasattr(model, "basis_") and (step, trial) == (None, None):
-        kind, A = "basis", model.basis_
+        trials = model.coefficients_ if isinstance(model.coefficients_, list) else [model.coefficients_]
+        A, used = model.basis_, np.ravel(np.vstack(trials).any(0))
+        titles = [f"operator {index}{' (unused)' * (not own)}" for index, own in enumerate(used)]
     elif changes_in_time(model):
-        kind, A = "varying", _mean_over(model.A_, step, trial)
+        A = _mean_over(model.A_, step, trial)
+        titles = [f"step {step}" if isinstance(step, numbers.Integral) else "mean over time"]
     else:
-        kind, A = "state" if model.A_.ndim == 3 else "linear", model.A_
+        A, titles = model.A_, _states(model.A_) if model.A_.ndim == 3 else [""]
+    several = A.ndim == 3
     A, B = A.reshape(-1, *A.shape[-2:]), getattr(model, "B_", None)
     if B is not None:
         varies = isinstance(B, list) or (B.ndim == 3 and changes_in_time(model))
         B = _mean_over(B, step, trial) if varies else B
         B = np.broadcast_to(B, (len(A), *B.shape[-2:]))
-    return Operators(kind, A, B, names, input_names)
+    return Operators(several, titles, A, B, names, input_names)
 
 
 def changes_in_time(model: Any) -> bool:
-    A = getattr(model, "A_", None)
+    A = getattr(model, "A_", ())
     return isinstance(A, list) or (np.ndim(A) == 3 and not hasattr(model, "states_"))
 
 
@@ -85,6 +87,10 @@ def of_trial(values: Any, trial: int) -> Array:
     if trial >= len(trials):
         raise ValueError(f"trial={trial} does not exist. The model's trials are 0 to {len(trials) - 1}.")
     return np.asarray(trials[trial])
+
+
+def _states(A: Array) -> list[str]:
+    return [f"state {index}" for index in range(len(A))]
 
 
 def _mean_over(values: Any, step: Step, trial: int | None) -> Array:
@@ -113,9 +119,11 @@ def _of_ssm(model: Any, space: str) -> Operators:
     A, B = np.asarray(part.As), np.asarray(part.Vs)  # type: ignore[union-attr]
     emissions = getattr(model, "emissions", None)
     if space == "latent" or emissions is None or "Identity" in type(emissions).__name__:
-        return Operators("state", A, B)
+        return Operators(True, _states(A), A, B)
     if not hasattr(emissions, "Cs"):
         raise ValueError(f"{type(emissions).__name__} are not linear, so only space='latent' has a graph.")
     C = np.asarray(emissions.Cs)  # y = C x + d, so among the channels A becomes C A C⁺
     blocks = np.split(A, A.shape[2] // A.shape[1], axis=2)
-    return Operators("state", np.concatenate([C @ block @ np.linalg.pinv(C) for block in blocks], 2), C @ B)
+    return Operators(
+        True, _states(A), np.concatenate([C @ block @ np.linalg.pinv(C) for block in blocks], 2), C @ B
+    )

@@ -1,7 +1,7 @@
 """`linocs fit`, `linocs predict` and `linocs graph`.
 
 What `graph` and `predict` need beyond the estimator is kept in its `_command_` attribute, and so in
-model.npz: the channels' scales and regions, the spike options, the error bars and the regions' models.
+model.npz: the channels' scales and regions, how it was read, the error bars and the regions' models.
 """
 
 import sys
@@ -24,12 +24,14 @@ from linocs_ssm.cli.folder import check_folder, publish
 from linocs_ssm.cli.parser import FITTING, READING, SELECTING, in_flags
 from linocs_ssm.data.cells import as_name
 from linocs_ssm.data.files import Recording, read, read_grid
+from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.options import check_count
 from linocs_ssm.data.scaling import measure
 from linocs_ssm.data.trials import as_trials, distinct
 from linocs_ssm.lookahead.storage import load, replacing
 
 MOST_NOTES = 12
+MOST_EDGES = 100_000  # in a graph, unless --top asks for more
 _ESTIMATORS = {
     "linear": ("linocs_ssm", "LinearLinocs"),
     "varying": ("linocs_ssm", "TimeVaryingLinocs"),
@@ -44,12 +46,14 @@ def fit(arguments: Namespace) -> None:
     model = _estimator(arguments)
     recording = _read(arguments, {})
     regions = _regions(arguments, as_trials(recording.X, lazy=True).labels) or recording.regions
+    if "anchor" not in arguments and arguments.files[0].suffix.lower() == ".nwb":
+        model.set_params(anchor="observed")  # a spike is itself the cause, not a noisy reading of one
     print(f"Fitting a {arguments.model} model to {_described(recording)}.", flush=True)
     _fit(model, recording.X, recording.inputs)
     model._command_ |= {
         "regions": regions,
         "dt": recording.dt,
-        "spikes": _given(arguments, ["bin_size", "sigma"]),
+        "reading": _given(arguments, ["channels", "inputs", "bin_size", "sigma"]),
     }
     _fit_regions(model, recording, arguments)
     _finish(model, recording, selection, arguments)
@@ -75,6 +79,8 @@ def predict(arguments: Namespace) -> None:
         raise ValueError(f"--out {out} is a folder, or a file that is read. Name a new CSV file.")
     say = partial(print, file=sys.stdout if out else sys.stderr)
     recording = _read(arguments, _as_fitted(model), say)
+    cells = sum(trial.size for trial in _listed(recording.X))
+    check_memory(100 * cells, "The table of predictions", "Predict a part of the recording at a time.")
     trials = [pd.DataFrame(trial) for trial in _listed(recording.X)]
     inputs = None if recording.inputs is None else _listed(recording.inputs)
     if "forecast" in arguments:
@@ -151,18 +157,7 @@ def _selection(arguments: Namespace, changing: bool) -> dict[str, Any]:
 
 
 def _read(arguments: Namespace, defaults: dict[str, Any], say: Any = print) -> Recording:
-    options = defaults | _given(arguments, READING)
-    try:
-        recording = read(arguments.files, **options)
-    except ValueError:
-        # "a,b" is one name if the file has it, and otherwise a list.
-        lists = [
-            key for key in ("channels", "exclude", "inputs") if "," in "".join(getattr(arguments, key, []))
-        ]
-        if not lists:
-            raise
-        options |= {key: [part.strip() for part in ",".join(options[key]).split(",")] for key in lists}
-        recording = read(arguments.files, **options)
+    recording = read(arguments.files, **defaults | _given(arguments, READING))
     for note in recording.notes[:MOST_NOTES]:
         say(in_flags(note))
     if len(recording.notes) > MOST_NOTES:
@@ -180,7 +175,7 @@ def _as_fitted(model: Any) -> dict[str, Any]:
     """The reader's options that give new files the channels, inputs and bins of the fit."""
     roles = {"channels": "feature_names_in_", "inputs": "input_names_in_"}
     named = {option: list(getattr(model, name)) for option, name in roles.items() if hasattr(model, name)}
-    return named | model._command_.get("spikes", {})
+    return model._command_.get("reading", {}) | named
 
 
 def _labels(model: Any) -> list[str]:
@@ -237,7 +232,11 @@ def _fit_regions(model: Any, recording: Recording, arguments: Namespace) -> None
     if not regions or len(set(regions.values())) < 2:
         return
     same = type(model) is linocs_ssm.LinearLinocs
-    options = model.get_params() | {"support": None} if same else {"random_state": arguments.seed}
+    options = (
+        model.get_params() | {"support": None}
+        if same
+        else {"random_state": arguments.seed, "anchor": model.anchor}
+    )
     print(f"Fitting linear models between and within {len(set(regions.values()))} regions.", flush=True)
 
     def fitted(X: Any, place: str) -> Any:
@@ -278,7 +277,10 @@ def _finish(model: Any, recording: Recording | None, selection: dict[str, Any], 
             f"{arguments.saved} was fitted without --fdr, so it has no error bars. "
             "Name the files that it was fitted to after it, and they are computed now."
         )
-    networks = results.networks(model, selection)
+    networks = results.networks(model, {"top": MOST_EDGES} | selection)
+    if "top" not in selection and any(own.number_of_edges() == MOST_EDGES for own in networks.main):
+        message = f"A graph keeps its {MOST_EDGES:,} largest edges, unless --top says otherwise."
+        warnings.warn(f"{message} model.npz has the whole operator.", stacklevel=1)
     files = results.render(model, networks, recording, selection, arguments)
     publish(arguments.out, files)
     print(f"\n{results.report(model, networks, selection)}\n\nWrote {', '.join(files)} to {arguments.out}.")

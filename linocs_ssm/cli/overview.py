@@ -57,7 +57,7 @@ def overview(
     heights = [0.2 + 0.19 * len(lines), *(height for height, _ in rows)]
     figure = Figure(figsize=(WIDTH, sum(heights)), dpi=140, layout="constrained")
     FigureCanvasAgg(figure)
-    top, *bands = figure.subfigures(len(heights), height_ratios=heights)
+    top, *bands = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     top.text(0.01, 0.85, "\n".join(lines), va="top", size=10.5, parse_math=False)
     for band, (_, panels) in zip(bands, rows, strict=True):
         for ax, panel in zip(band.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):

@@ -54,7 +54,7 @@ READING = {
     "decimal": _flag("MARK", "the decimal mark, . or ,", str),
     "encoding": _flag("NAME", "a code page other than UTF-8, UTF-16 or Windows-1252", str),
     "bin_size": _flag("SECONDS", "the width of a bin of spikes (default: 0.05)"),
-    "sigma": _flag("SECONDS", "the spike kernel's standard deviation (default: a quarter of a bin)"),
+    "sigma": _flag("SECONDS", "the spike kernel's standard deviation (default: a tenth of a bin)"),
 }
 FITTING = {
     "horizon": _flag("STEPS", "the longest prediction trained on; 1 is least squares (default: auto)"),

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from types import SimpleNamespace
@@ -106,22 +106,27 @@ def render(
 
 
 def report(model: Any, found: Networks, selection: dict[str, Any]) -> str:
-    lines = [model.summary()]
-    tested = f"at a false discovery rate of {selection['fdr']}" if selection.get("fdr") else "not tested"
+    fdr, lines = selection.get("fdr"), [model.summary()]
+    tested = f"at a false discovery rate of {fdr}" if fdr else "not tested against chance"
     for graphs, what in ((found.main, "channels"), ([found.between] if found.between else [], "regions")):
-        edges = [(g, a, b, own) for g in graphs for (a, b), own in g.edges.items() if a != b]
-        edges.sort(key=lambda edge: -abs(edge[3].get("standardized", edge[3]["weight"])))
+        edges = [
+            (f"{f'{graph.name}: ' * (len(graphs) > 1)}{source} -> {target}", own)
+            for graph in graphs
+            for (source, target), own in graph.edges.items()
+            if source != target and graph.nodes[source].get("kind") != "input"
+        ]
         if graphs:
             count = f"{len(edges)} edge{'s' * (len(edges) != 1)} between {what}"
-            lines.append(f"\n{count}, {tested}{'. The strongest:' if edges else '.'}")
-        rows = [(f"{f'{g.name}: ' * (len(graphs) > 1)}{a} -> {b}", own) for g, a, b, own in edges[:STRONGEST]]
-        for text, own in rows:
-            extras = {"standardized": "{:+.3f} sd", "lag": "lag {}", "q": "q {:.2g}"}
-            details = "  ".join(form.format(own[key]) for key, form in extras.items() if key in own)
-            lines.append(
-                f"  {text:{max(len(t) for t, _ in rows)}}  {own['weight']:+10.4g}  {details}".rstrip()
-            )
+            lines += ["", f"{count}, {tested}.{' The strongest:' * bool(edges)}", *_strongest(edges)]
     return "\n".join(lines)
+
+
+def _strongest(edges: list[tuple[str, dict[str, Any]]]) -> Iterator[str]:
+    shown = sorted(edges, key=lambda edge: -abs(edge[1].get("standardized", edge[1]["weight"])))[:STRONGEST]
+    forms = {"weight": "{:+10.4g}", "standardized": "{:+.3f} sd", "lag": "lag {}", "q": "q {:.2g}"}
+    for label, own in shown:
+        details = "  ".join(form.format(own[key]) for key, form in forms.items() if key in own)
+        yield f"  {label:{max(len(label) for label, _ in shown)}}  {details}"
 
 
 def csv_text(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
