@@ -10,7 +10,7 @@ import numpy as np
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics, inverse, is_steady, squared_errors, variation
-from linocs_ssm.linear.solver import NOTHING, Knowledge, solve
+from linocs_ssm.linear.solver import CAUTION, NOTHING, Knowledge, solve
 from linocs_ssm.lookahead.running import run_jobs
 from linocs_ssm.lookahead.weights import Weights, ladder, step_weights
 
@@ -44,6 +44,7 @@ def choose(
     weights: Weights = "uniform",
     steps: int | None = None,
     known: Knowledge = NOTHING,
+    caution: float = CAUTION,
     max_iter: int = 60,
     tol: float = 1e-6,
     n_jobs: int | None = None,
@@ -57,7 +58,12 @@ def choose(
     memory = predictable_steps(total)
     steps = min(steps or memory, int(np.flatnonzero(total.count > 0)[-1]) + 1)
     search = _Search(
-        folds, total, steps, weights, partial(solve, known=known, max_iter=max_iter, tol=tol), n_jobs
+        folds,
+        total,
+        steps,
+        weights,
+        partial(solve, known=known, caution=caution, max_iter=max_iter, tol=tol),
+        n_jobs,
     )
     scarce = total.count[0] <= total.n_regressors
     ridges = RIDGES[int(scarce) :] if isinstance(ridge, str) else (float(ridge),)

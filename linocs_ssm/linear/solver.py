@@ -46,6 +46,7 @@ def solve(
     anchor: str = "observed",
     known: Knowledge = NOTHING,
     start: Dynamics | None = None,
+    caution: float = CAUTION,
     max_iter: int = 2000,
     tol: float = 1e-10,
 ) -> Dynamics:
@@ -57,7 +58,7 @@ def solve(
     denoise = anchor == "denoised" and int(np.count_nonzero(weights)) > 1
     prior, plain = _pinned(moments, known.prior), least_squares(moments, ridge, known)
     residual = squared_errors(plain, moments.upto(1))[0] / max(moments.count[0] * moments.n_channels, 1e-300)
-    caution = CAUTION * residual
+    caution *= residual
 
     def objective(horizon: int) -> Objective:
         w = weights[:horizon] if weights[:horizon].any() else np.ones(horizon)
