@@ -37,7 +37,8 @@ class Chain:
             if len(rows) > lags:
                 fits += np.eye(K)[z[lags:]].T @ self.regimes.log_likelihoods(rows, u)
         n_parameters = D * (size + 1 + self.regimes.B.shape[2]) + D * (D + 1) / 2
-        return np.array([k for k in range(1, K) if fits[k, k] - fits[k, :k].max() <= 2 * n_parameters], int)
+        chance = n_parameters * np.log(sum(map(len, trials))) / 2  # the Bayesian information criterion's
+        return np.array([k for k in range(1, K) if fits[k, k] - fits[k, :k].max() <= chance], int)
 
     def predictions(self, rows: Array, inputs: Array) -> Iterator[Array]:
         """For k = 1, 2, 3, ..., each row as predicted k rows earlier, or NaN."""

@@ -6,7 +6,7 @@ it only on clear evidence. The search is also far shorter than the linear model'
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -22,6 +22,10 @@ RIDGES = (0.0, 0.003, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0)  # in units of a channel
 TOLL = 0.003  # share of the error that a ridge, or a longer horizon, must remove
 CLEAR = 3.0  # standard errors, over the folds, by which a state must gain to go its own way
 STEPS = 8  # of the optimiser, from the nearest candidate's fit
+
+# The solver's prior against large noise shares, but far weaker than for one linear system. Within a state a
+# slow direction often varies less than the noise, and the full prior would have it decay at once.
+solve_state = partial(solve, caution=0.05)
 
 
 class Folds:
@@ -49,7 +53,7 @@ class Folds:
             starts = self.fits[nearest][0] if nearest else [None] * len(self.pairs)
             w = step_weights("uniform" if horizon == 1 else self.weights, horizon)
             models = [
-                solve(
+                solve_state(
                     rest,
                     w,
                     ridge=ridge,

@@ -13,10 +13,10 @@ from linocs_ssm.linear.choice import Candidate
 from linocs_ssm.linear.fitting import affordable, knowledge
 from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics, squared_errors, variation
-from linocs_ssm.linear.solver import Knowledge, solve
+from linocs_ssm.linear.solver import Knowledge
 from linocs_ssm.lookahead.running import one_thread
 from linocs_ssm.lookahead.weights import run_rounds, step_weights
-from linocs_ssm.switching.choice import Folds, choose_together
+from linocs_ssm.switching.choice import Folds, choose_together, solve_state
 from linocs_ssm.switching.holes import fill_holes
 from linocs_ssm.switching.regimes import Regimes
 from linocs_ssm.switching.settings import Settings
@@ -195,7 +195,7 @@ def _fit(
         "uniform" if horizon == 1 else settings.weights,
         COLD_STEPS if thorough else WARM_STEPS,
     )
-    step = partial(solve, moments, ridge=ridge, anchor=anchor, known=known, max_iter=max_iter, tol=1e-5)
+    step = partial(solve_state, moments, ridge=ridge, anchor=anchor, known=known, max_iter=max_iter, tol=1e-5)
     models: list[Dynamics] = []
 
     def play(w: Array) -> Array:

@@ -61,21 +61,7 @@ def warn_if_stock(part: Any, role: str) -> None:
 def admit(model: Any, datas: Any, inputs: Any, masks: Any, tags: Any) -> Data:
     """The four lists in full. NaN moves to the masks, and masked cells are interpolated, as ssm expects."""
     trials = as_trials(datas, argument="datas", n_channels=getattr(model, "N", model.D))
-    if inputs is None:
-        driven = [np.zeros((length, model.M)) for length in trials.lengths]
-    elif model.M == 0 and not any(np.size(rows) for rows in _listed(inputs)):
-        driven = as_inputs(None, trials.lengths).arrays
-    else:
-        driven = as_inputs(inputs, trials.lengths).arrays
-        if driven[0].shape[1] != model.M:
-            width = driven[0].shape[1]
-            raise ValueError(
-                f"inputs has {width} columns, but the model has M={model.M}. Build it with M={width}."
-            )
-    for number, rows in enumerate(driven):
-        if np.isnan(rows).any():
-            row = np.isnan(rows).any(1).argmax()
-            raise ValueError(f"trial {number} of inputs is missing a value at row {row}. Fill it in.")
+    driven = _inputs(model, inputs, trials.lengths)
     present = [~np.isnan(rows) for rows in trials.arrays]
     if masks is not None:
         masks = [np.asarray(mask, bool) for mask in _listed(masks)]
@@ -101,6 +87,23 @@ def with_steps(data: Data, lags: int) -> Data:
             f"{lags + 1}. Pass longer trials, with time running down the rows."
         )
     return Data(*map(list, zip(*kept, strict=True)))
+
+
+def _inputs(model: Any, inputs: Any, lengths: list[int]) -> list[Array]:
+    if inputs is None:
+        return [np.zeros((length, model.M)) for length in lengths]
+    driven = as_inputs(inputs if any(map(np.size, _listed(inputs))) else None, lengths).arrays
+    # A part that was built by hand may take more inputs than its model.
+    width, M = driven[0].shape[1], max(getattr(part, "M", 0) for part in (model, *vars(model).values()))
+    if width < M:
+        raise ValueError(f"inputs has {width} columns, but the model has M={M}. Build it with M={width}.")
+    if width > M:
+        warnings.warn(f"The model has M={M}, so it ignores {width - M} column(s) of inputs.", stacklevel=5)
+    for number, rows in enumerate(driven):
+        if np.isnan(rows).any():
+            row = np.isnan(rows).any(1).argmax()
+            raise ValueError(f"trial {number} of inputs is missing a value at row {row}. Fill it in.")
+    return driven
 
 
 def _listed(value: Any) -> list[Any]:

@@ -200,8 +200,8 @@ class SwitchingLinocs(LookaheadEstimator):
         )
         if len(run.idle):
             warnings.warn(
-                f"These states are unused, or hardly differ from another: {listed(run.idle)}. Their operators "
-                "mean little. Pass a lower n_states.",
+                f"These states are unused, or hardly differ from another: {listed(run.idle)}. "
+                "Their operators mean little. Pass a lower n_states.",
                 stacklevel=3,
             )
 

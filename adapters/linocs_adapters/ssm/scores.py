@@ -49,7 +49,7 @@ def _observed(model: Any, rows: Array, inputs: Array, tag: Any) -> Iterator[Arra
     if not mask.all() and has_operator(part) and not isinstance(part, Lookahead):
         raise ValueError("datas has gaps, which ssm's own autoregressive observations cannot take.")
     states = getattr(model, "state_map", np.arange(model.K))  # an HSMM counts durations in substates
-    regimes, transitions = _regimes(part, model.M, tag)[states], _transitions(model, tag)
+    regimes, transitions = _regimes(part, inputs.shape[1], tag)[states], _transitions(model, tag)
     initial = host.initial_probabilities(model)[states] / np.bincount(states)[states]
     shown = np.nan_to_num(rows)
     if isinstance(part, _COUNTS):
@@ -63,10 +63,10 @@ def _observed(model: Any, rows: Array, inputs: Array, tag: Any) -> Iterator[Arra
 
 
 def _latent(model: Any, rows: Array, inputs: Array, tag: Any) -> Iterator[Array]:
-    part, view = model.dynamics, readout(model.emissions, model.M)
+    part, view = model.dynamics, readout(model.emissions, inputs.shape[1])
     if view is None:
         raise ValueError(f"Scores need linear or identity emissions, not {type(model.emissions).__name__}.")
-    regimes = _regimes(part, model.M, tag)
+    regimes = _regimes(part, inputs.shape[1], tag)
     if has_operator(part):
         regimes.mean = np.tile(part.mu_init, regimes.lags)
         regimes.covariance = np.array([np.kron(np.eye(regimes.lags), start) for start in part.Sigmas_init])

@@ -36,6 +36,17 @@ def test_linear_data_get_one_state():
     assert SwitchingLinocs().fit(synthetic.rotation(400, random_state=0).y).n_states_ == 1
 
 
+def test_states_that_only_repeat_another_are_named():
+    with pytest.warns(UserWarning, match="unused, or hardly differ from another: 1"):
+        SwitchingLinocs(2, n_restarts=1).fit(np.random.default_rng(0).normal(size=(600, 3)))
+
+
+def test_states_are_found_in_data_with_no_noise():
+    system = synthetic.switching(1000, noise=0, random_state=1)
+    states = SwitchingLinocs(3, **FIXED).fit(system.y).states_
+    assert len(set(zip(states[1:], system.states[1:], strict=True))) == 3
+
+
 def test_a_forecast_is_the_prediction_from_the_last_row(model):
     expected = [model.predict(SYSTEM.y[: 150 + k], steps=k)[-1] for k in (1, 2, 3)]
     np.testing.assert_allclose(model.forecast(SYSTEM.y[:150], 3), expected)

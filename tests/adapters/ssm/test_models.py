@@ -75,6 +75,24 @@ def test_a_stock_component_is_not_fitted_one_step_in_silence():
         model.fit(Y, **QUICK)
 
 
+def test_inputs_may_go_to_a_hand_built_part_alone_but_are_never_ignored_in_silence(recwarn):
+    transitions = ssm.transitions.InputDrivenTransitions(2, 3, M=1)
+    ssm.HMM(2, 3, transitions=transitions, observations="ar").fit(Y, inputs=Y[:, :1], **QUICK)
+    assert not any("ignores" in str(warning.message) for warning in recwarn)
+    with pytest.warns(UserWarning, match="ignores 1 column"):
+        ssm.HMM(2, 3, observations="ar").fit(Y, inputs=Y[:, :1], **QUICK)
+
+
+def test_very_noisy_channels_are_not_taken_for_latents():
+    x, rng = synthetic.rotation(600, noise=0, random_state=0).x, np.random.default_rng(0)
+    mixing = rng.normal(size=(6, 2))
+    y = rng.normal(x @ mixing.T, x.std(0).mean() * np.array([0.2, 0.2, 0.2, 0.2, 5, 5]))
+    model = ssm.LDS(6, 2)
+    model.initialize(y, num_init_iters=2)
+    values = np.sort_complex(np.linalg.eigvals(model.dynamics.As[0]))
+    np.testing.assert_allclose(values, np.exp([-0.2j, 0.2j]), atol=0.005)
+
+
 @pytest.mark.parametrize("emissions", ["gaussian", "gaussian_id"])
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_latent_operators_are_recovered(emissions, missing):
@@ -132,7 +150,7 @@ def arhmm(**options):
         (lambda: arhmm().fit(Y.T), "150 channels, but 3"),
         (lambda: arhmm().fit(np.where(Y > 1, np.inf, Y)), "infinity at row"),
         (lambda: arhmm().fit(np.ones((50, 3))), "Every channel is constant"),
-        (lambda: arhmm().fit(Y, inputs=Y[:, :1]), "Build it with M=1"),
+        (lambda: ssm.HMM(2, 3, 2, observations="ar").fit(Y, inputs=Y[:, :1]), "Build it with M=1"),
         (lambda: arhmm().fit(Y, masks=np.ones(150, bool)), "masks must hold"),
         (lambda: arhmm().fit(Y, masks=Y > -3, method="adam"), "Use method='em'"),
         (lambda: arhmm().fit(Y, method="magic"), "Options are"),
