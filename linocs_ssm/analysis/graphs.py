@@ -129,7 +129,7 @@ def _nodes(found: Operators, names: Sequence[Any] | None, inputs: bool) -> tuple
     nodes: list[Any] = list(found.names or range(found.size)) if names is None else distinct(names)
     if len(nodes) != found.size:
         raise ValueError(f"names has {len(nodes)} entries, but the graph has {found.size} nodes.")
-    if not inputs or found.B is None:
+    if not inputs:
         return nodes, nodes
     labels = found.input_names or [f"input {index}" for index in range(found.B.shape[2])]
     return nodes, nodes + distinct([*nodes, *labels])[len(nodes) :]
@@ -158,7 +158,7 @@ def _edge_tables(found: Operators, index: int, lag: int | None, n_inputs: int) -
         tables["p"] = np.minimum(np.nan_to_num(tables["p"], nan=1) * lags, 1)
         for family in (np.eye(D, dtype=bool), ~np.eye(D, dtype=bool))[:D]:
             tables["q"][family] = false_discovery_control(tables["p"][family])
-    if n_inputs and found.B is not None:
+    if n_inputs:
         unknown = np.full((D, n_inputs), np.nan)
         tables = {
             key: np.hstack([t, found.B[index] if key == "weight" else unknown]) for key, t in tables.items()

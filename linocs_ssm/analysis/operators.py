@@ -22,7 +22,7 @@ class Operators:
     several: bool  # whether the model has a set of operators, even if K is 1
     titles: list[str]
     A: Array  # (K, D, D * lags)
-    B: Array | None = None  # (K, D, inputs)
+    B: Array  # (K, D, inputs)
     names: list[str] | None = None
     input_names: list[str] | None = None
     statistics: dict[str, Array] = field(default_factory=dict)  # each shaped as A
@@ -51,12 +51,11 @@ def operators_of(model: Any, step: Step = None, trial: int | None = None, space:
         raise ValueError(
             "step= and trial= are for fitted time-varying and decomposed models. Leave them out."
         )
-    if not hasattr(model, "get_params"):
-        return _of_ssm(model, space)
-    check_is_fitted(model)
-    names, input_names = (
-        distinct(getattr(model, f"{role}_names_in_", ())) or None for role in ("feature", "input")
-    )
+    if hasattr(model, "get_params"):
+        check_is_fitted(model)
+        A, B = model.A_, _mean_over(model.B_, step, trial) if changes_in_time(model) else model.B_
+    else:
+        A, B = _of_ssm(model)
     if hasattr(model, "basis_") and (step, trial) == (None, None):
         trials = model.coefficients_ if isinstance(model.coefficients_, list) else [model.coefficients_]
         A, used = model.basis_, np.ravel(np.vstack(trials).any(0))
@@ -65,14 +64,13 @@ def operators_of(model: Any, step: Step = None, trial: int | None = None, space:
         A = _mean_over(model.A_, step, trial)
         titles = [f"step {step}" if isinstance(step, numbers.Integral) else "mean over time"]
     else:
-        A, titles = model.A_, _states(model.A_) if model.A_.ndim == 3 else [""]
-    several = A.ndim == 3
-    A, B = A.reshape(-1, *A.shape[-2:]), getattr(model, "B_", None)
-    if B is not None:
-        varies = isinstance(B, list) or (B.ndim == 3 and changes_in_time(model))
-        B = _mean_over(B, step, trial) if varies else B
-        B = np.broadcast_to(B, (len(A), *B.shape[-2:]))
-    return Operators(several, titles, A, B, names, input_names)
+        titles = [f"state {index}" for index in range(len(A))] if A.ndim == 3 else [""]
+    several, A = A.ndim == 3, A.reshape(-1, *A.shape[-2:])
+    B = np.broadcast_to(B, (len(A), *B.shape[-2:]))
+    if space == "observed" and hasattr(model, "emissions"):
+        A, B = _among_channels(A, B, model.emissions)
+    names, input_names = (distinct(getattr(model, f"{role}_names_in_", ())) for role in ("feature", "input"))
+    return Operators(several, titles, A, B, names or None, input_names or None)
 
 
 def changes_in_time(model: Any) -> bool:
@@ -87,10 +85,6 @@ def of_trial(values: Any, trial: int) -> Array:
     if trial >= len(trials):
         raise ValueError(f"trial={trial} does not exist. The model's trials are 0 to {len(trials) - 1}.")
     return np.asarray(trials[trial])
-
-
-def _states(A: Array) -> list[str]:
-    return [f"state {index}" for index in range(len(A))]
 
 
 def _mean_over(values: Any, step: Step, trial: int | None) -> Array:
@@ -109,21 +103,21 @@ def _mean_over(values: Any, step: Step, trial: int | None) -> Array:
     return own[ends[0] : ends[1]].mean(0)
 
 
-def _of_ssm(model: Any, space: str) -> Operators:
-    part = getattr(model, "dynamics", None) or getattr(model, "observations", None)
-    if not hasattr(part, "bs"):
+def _of_ssm(model: Any) -> tuple[Array, Array]:
+    part: Any = getattr(model, "dynamics", None) or getattr(model, "observations", None)
+    if not hasattr(part, "bs") or getattr(model, "A_", None) == []:
         raise ValueError(
             f"This {type(model).__name__} has no operators. Pass a fitted estimator, the result of "
-            "bootstrap, or an ssm model with autoregressive observations or linear dynamics."
+            "bootstrap, or a fitted ssm model with autoregressive observations or linear dynamics."
         )
-    A, B = np.asarray(part.As), np.asarray(part.Vs)  # type: ignore[union-attr]
-    emissions = getattr(model, "emissions", None)
-    if space == "latent" or emissions is None or "Identity" in type(emissions).__name__:
-        return Operators(True, _states(A), A, B)
+    return np.asarray(part.As), np.asarray(part.Vs)
+
+
+def _among_channels(A: Array, B: Array, emissions: Any) -> tuple[Array, Array]:
+    """With y = C x + d, the latent's A moves the channels by C A C⁺."""
+    if "Identity" in type(emissions).__name__:
+        return A, B
     if not hasattr(emissions, "Cs"):
         raise ValueError(f"{type(emissions).__name__} are not linear, so only space='latent' has a graph.")
-    C = np.asarray(emissions.Cs)  # y = C x + d, so among the channels A becomes C A C⁺
-    blocks = np.split(A, A.shape[2] // A.shape[1], axis=2)
-    return Operators(
-        True, _states(A), np.concatenate([C @ block @ np.linalg.pinv(C) for block in blocks], 2), C @ B
-    )
+    C, blocks = np.asarray(emissions.Cs), np.split(A, A.shape[2] // A.shape[1], axis=2)
+    return np.concatenate([C @ block @ np.linalg.pinv(C) for block in blocks], 2), C @ B

@@ -46,8 +46,6 @@ def fit(arguments: Namespace) -> None:
     model = _estimator(arguments)
     recording = _read(arguments, {})
     regions = _regions(arguments, as_trials(recording.X, lazy=True).labels) or recording.regions
-    if "anchor" not in arguments and arguments.files[0].suffix.lower() == ".nwb":
-        model.set_params(anchor="observed")  # a spike is itself the cause, not a noisy reading of one
     print(f"Fitting a {arguments.model} model to {_described(recording)}.", flush=True)
     _fit(model, recording.X, recording.inputs)
     model._command_ |= {
@@ -232,11 +230,7 @@ def _fit_regions(model: Any, recording: Recording, arguments: Namespace) -> None
     if not regions or len(set(regions.values())) < 2:
         return
     same = type(model) is linocs_ssm.LinearLinocs
-    options = (
-        model.get_params() | {"support": None}
-        if same
-        else {"random_state": arguments.seed, "anchor": model.anchor}
-    )
+    options = model.get_params() | {"support": None} if same else {"random_state": arguments.seed}
     print(f"Fitting linear models between and within {len(set(regions.values()))} regions.", flush=True)
 
     def fitted(X: Any, place: str) -> Any:

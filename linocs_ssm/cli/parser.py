@@ -67,6 +67,11 @@ FITTING = {
     "rank": _flag("N", "fit in N principal components, for many hundreds of channels"),
     "smoothness": _flag("AMOUNT", "the penalty on an operator's change over time (default: auto)"),
     "n_nonzero": _flag("N", "entries that a time-varying operator may use"),
+    "knot_spacing": _flag("STEPS", "steps between an operator's free values (default: auto)"),
+    "sparsity": _flag("AMOUNT", "the penalty on basis operators that act together (default: auto)"),
+    "signed": {"action": "store_true", "help": "let a decomposed model's coefficients be negative"},
+    "max_states": _flag("N", "the most states that --states auto tries"),
+    "n_restarts": _flag("N", "random starts of a switching or decomposed fit"),
     "max_iter": _flag("N", "the limit on iterations"),
 }
 SELECTING = {

@@ -13,7 +13,7 @@ import pandas as pd
 from linocs_ssm.data.cells import decimal_mark
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.scaling import listed
-from linocs_ssm.data.tables import Table, lines_named
+from linocs_ssm.data.tables import INDEX, Table, lines_named
 from linocs_ssm.data.timeline import time_axis, time_columns, usual_step
 from linocs_ssm.data.trials import Array
 
@@ -115,7 +115,10 @@ def table_trials(table: Table, choice: Choice, decimal: str, notes: list[str]) -
     if any(times[rows[0]] > times[rows[-1]] for rows in trials):
         notes.append(f"{table.place} has its newest row first, so it is read from the bottom up.")
         trials = [rows[::-1] for rows in trials]
-    frames = [pd.DataFrame(values[rows], pd.Index(times[rows], name=axis), names) for rows in trials]
+    frames = [
+        pd.DataFrame(values[rows], pd.Index(times[rows], name=None if axis == INDEX else axis), names)
+        for rows in trials
+    ]
     return frames, usual_step([times[rows] for rows in trials], table.place)
 
 

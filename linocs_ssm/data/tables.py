@@ -13,6 +13,7 @@ from linocs_ssm.data.cells import as_name, as_numbers, is_missing, is_value, is_
 from linocs_ssm.data.grids import SAMPLE_LINES, Grid, Row, sampled
 from linocs_ssm.data.trials import Array, distinct
 
+INDEX = "Unnamed: 0"  # what pandas calls a first column that has no name
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-–%°1]?|°[CF]|a\.?u\.?|deg|rad|sec|min|[kcmµμun]?(?:V|A|s|m|g|Hz|Pa|N)(?:/\w+)?"
 )
@@ -88,7 +89,7 @@ def grid_table(grid: Grid, header: int | str | None, notes: list[str]) -> Table:
     elif names and not (len(labels) >= used and width >= _used(labels)):
         raise _mismatch(grid, names, width)
     if labels[:1] == [""]:
-        labels[0] = "Unnamed: 0"  # what pandas calls an index that has no name
+        labels[0] = INDEX
     used = max(used, min(width, len(labels) if names else width))
     for row in body:
         if any(row[1]) and not (len(row[1]) >= min(used, width - 1) and _fits(row[1], used, width, labels)):
@@ -98,7 +99,7 @@ def grid_table(grid: Grid, header: int | str | None, notes: list[str]) -> Table:
     pairs = [
         (label or str(position), column)
         for position, (label, column) in enumerate(zip((labels + [""] * used)[:used], columns, strict=True))
-        if any(column) or label not in ("", "Unnamed: 0")
+        if any(column) or label not in ("", INDEX)
     ]
     if len({label for label, _ in pairs}) < len(pairs):
         notes.append(f"{grid.place} repeats a column's name, so the repeats are numbered: a, a (2).")

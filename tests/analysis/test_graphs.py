@@ -138,6 +138,17 @@ def test_the_observed_graph_moves_the_channels_as_the_latent_one_moves_the_state
         np.testing.assert_allclose(matrix(observed) @ C @ state, C @ matrix(latent) @ state)
 
 
+def test_a_latent_dlds_gives_its_basis_or_a_step():
+    model = ssm.DLDS(3, 2, 2, dynamics_kwargs={"horizon": 2, "smoothness": 10})
+    with pytest.raises(ValueError, match="no operators"):
+        to_networkx(model)
+    np.random.seed(0)
+    model.fit(synthetic.pseudo_switching(150, noise=0.1, random_state=0).y, num_iters=1, verbose=0)
+    np.testing.assert_allclose(list(map(matrix, to_networkx(model))), model.basis_)
+    np.testing.assert_allclose(matrix(to_networkx(model, step=9)), model.A_[0][9])
+    assert [len(graph) for graph in to_networkx(model, space="observed")] == [3, 3]
+
+
 def test_operators_that_change_give_a_step_a_span_or_the_basis():
     y = synthetic.pseudo_switching(200, noise=0.1, random_state=0).y
     varying = TimeVaryingLinocs(horizon=2, smoothness=10).fit([y[:120], y[120:]])

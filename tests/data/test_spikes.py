@@ -61,7 +61,7 @@ def test_the_default_kernel_finds_a_one_way_edge_and_not_its_reverse():
     trains[1] = np.append(trains[1], trains[0][:600] + rng.exponential(0.03, 600))
     rates = spike_rates(trains)
     graph = to_networkx(
-        bootstrap(LinearLinocs(anchor="observed").fit(rates), rates, random_state=0),
+        bootstrap(LinearLinocs().fit(rates), rates, random_state=0),
         fdr=0.01,
         self_loops=False,
     )
