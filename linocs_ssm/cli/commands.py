@@ -144,7 +144,7 @@ def _selection(arguments: Namespace, changing: bool) -> dict[str, Any]:
     selection = _given(arguments, [*SELECTING, "self_loops", "step"])
     check_selection(*map(selection.get, ("fdr", "threshold", "top", "lag")))
     if "resamples" in arguments:
-        check_count("n_resamples", arguments.resamples, least=2)
+        check_count("n_resamples", arguments.resamples, least=10)
     if changing and selection.get("fdr") is not None:
         raise ValueError("--fdr is for linear and switching models. Use --top or --threshold with this one.")
     if not changing and ("step" in selection or "trial" in selection):

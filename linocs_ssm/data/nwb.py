@@ -22,7 +22,7 @@ def read_units(
     try:
         from pynwb import NWBHDF5IO
     except ImportError:
-        raise ValueError(f"Reading {path} needs pynwb. Run: pip install 'linocs-ssm[nwb]'") from None
+        raise ValueError(f"Reading {path} needs pynwb. Run: pip install pynwb") from None
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pynwb reviews the whole file, and only the units matter here
