@@ -18,7 +18,7 @@ from linocs_ssm.varying.solver import Fit, VaryingProblem
 from linocs_ssm.varying.steps import Steps
 from linocs_ssm.varying.tracking import Tracker, tuned
 
-SPARSITIES = (1e-4, 0.003, 0.02, 0.1, 0.3)
+SPARSITIES = (1e-4, 0.003, 0.02, 0.1)
 USUAL_SPARSITY = 0.02
 FOLDS = 2
 TRIES = 4  # of k-means, for the folds and the first start
@@ -51,7 +51,7 @@ def fit_decomposed(steps: Steps, knots: Knots, plan: Plan, parts: Parts) -> Resu
     changing, steady = choose(steps, knots, plan, FOLDS, probe=False)
     if changing:
         outline = changing.best.settings
-        judge, best = _search(changing, plan, parts, sparsity)
+        judge, best = _search(changing, plan, parts)
         runner_up = plan.terms(best.settings).smoothness
         constant = steady is not None and not change_is_real(
             judge, best, steady.best, lambda fit, _: _tracker(fit)
@@ -81,11 +81,12 @@ def _tracker(fit: Fit) -> Tracker:
     return Tracker.of(np.tensordot(coefficients.mean(0), basis, 1), fit.allowed, basis)
 
 
-def _search(free: Choice, plan: Plan, parts: Parts, sparsity: float) -> Choice:
+def _search(free: Choice, plan: Plan, parts: Parts) -> Choice:
     """From the time-varying model's settings, and its fit to each fold, to the decomposed model's."""
-    steps, settings = free.judge.steps, free.best.settings._replace(sparsity=sparsity)
-    if settings.horizon == 1:
-        settings = settings._replace(denoise=plan.denoise is not False)
+    steps, settings = (
+        free.judge.steps,
+        free.best.settings._replace(sparsity=SPARSITIES[-1] if parts.sparsity is None else parts.sparsity),
+    )
     problems = [DecomposedProblem(p.rollout.steps, parts.signed, plan.n_jobs) for p in free.judge.problems]
     judge, rng = Judge(steps, free.judge.folds, problems, plan.terms), np.random.default_rng(parts.seed)
     starts = [
@@ -93,17 +94,28 @@ def _search(free: Choice, plan: Plan, parts: Parts, sparsity: float) -> Choice:
         for problem, fit in zip(problems, free.best.fits, strict=True)
     ]
     best = adjust(judge, plan, judge(settings, starts))
-    if plan.horizon is None:
-        best = walk(judge, best, "horizon", ladder(plan.longest(steps)))
     if parts.sparsity is None:
         best = walk(judge, best, "sparsity", SPARSITIES)
-    best = adjust(judge, plan, best)
-    return Choice(judge, _fewest(judge, best) if plan.smoothness is None else best)
+    if plan.horizon is None:
+        best = _longest(judge, plan, best)
+    return Choice(judge, _simplest(judge, best) if plan.smoothness is None else best)
 
 
-def _fewest(judge: Judge, best: Candidate) -> Candidate:
-    """Drop operators for as long as the withheld rows do not miss them."""
-    kept = best
+def _longest(judge: Judge, plan: Plan, best: Candidate) -> Candidate:
+    """The longest horizon that is no worse: a few withheld rows in a row cannot show all that it gains."""
+    kept, rungs = best, ladder(plan.longest(judge.steps))
+    for horizon in rungs[rungs.index(best.settings.horizon) + 1 :]:
+        longer = adjust(judge, plan, judge(kept.settings._replace(horizon=horizon), kept.fits))
+        if longer.behind(best):
+            break
+        kept, best = longer, longer if longer.error < best.error else best
+    return kept
+
+
+def _simplest(judge: Judge, best: Candidate) -> Candidate:
+    """Smooth one step further, and drop operators, as far as the withheld rows do not object."""
+    smoother = judge(best.settings._replace(span=2 * best.settings.span), best.fits)
+    kept = best if smoother.behind(best) else smoother
     while len(kept.fits[0].mixture.operators) > 1:
         fewer = judge(kept.settings, [merge_closest(judge.steps, fit) for fit in kept.fits])
         if fewer.behind(best):

@@ -42,7 +42,7 @@ class DecomposedProblem:
         self.rollout, self.knots = Rollout(steps, n_jobs), Knots(steps.counts)
 
     def split(self, x: Array) -> tuple[Array, Array, Array]:
-        """The coefficients' parts (S, J or 2J), the basis (J, D, P) and the anchor's noise (D,) of a flat vector."""
+        """A flat vector as the coefficients' parts (S, J or 2J), the basis (J, D, P) and the noise (D,)."""
         (D, P), S = self.steps.shape, len(self.steps)
         n = S * (1 + self.signed)
         J = (len(x) - D) // (n + D * P)
@@ -81,10 +81,14 @@ class DecomposedProblem:
         limit = entry_limits(fit.allowed, F.shape)
         lower = np.concatenate([np.zeros(n), -limit, np.zeros(D)])
         upper = np.concatenate([np.full(n, np.inf), limit, noise_limits(terms, D)])
+        if self.signed and not terms.sparsity:  # nothing needs |c|, so the first part alone is c, unbounded
+            for vector, first in ((x, c), (lower, -np.inf), (upper, np.inf)):
+                parts = self.split(vector)[0]
+                parts[:, : len(F)], parts[:, len(F) :] = first, 0
         for part, learns in ((slice(n), self.learn_coefficients), (slice(n, None), self.learn_basis)):
             if not learns:
                 lower[part] = upper[part] = x[part]
-        preconditioner = _Preconditioner(self, terms)
+        preconditioner = _Preconditioner(self, terms, lower, upper)
 
         def objective(x: Array) -> tuple[float, Array]:
             value, gradient = self.objective(x, terms)
@@ -119,9 +123,9 @@ class _Preconditioner:
     factored afresh at each point, at about the cost of a one-step rollout.
     """
 
-    def __init__(self, problem: DecomposedProblem, terms: Terms) -> None:
+    def __init__(self, problem: DecomposedProblem, terms: Terms, lower: Array, upper: Array) -> None:
         self.problem, self.terms, self.noise_step = problem, terms, noise_steps(problem.rollout, terms)
-        self.moves = 0
+        self.lower, self.fixed, self.moves = problem.split(lower)[0], problem.split(lower == upper)[0], 0
 
     def move_to(self, x: Array, gradient: Array) -> None:
         self.point, self.stale = (x, gradient), True
@@ -149,7 +153,8 @@ class _Preconditioner:
             self.blocks.copy(),
             1e4 * (reach(terms.weights) + terms.smoothness) * self.gram.trace(),
         )
-        blocks.reshape(len(parts), -1)[:, :: len(self.gram) + 1] += stiff * ((parts <= 0) & (slopes >= 0))
+        held = self.fixed | ((parts <= self.lower) & (slopes >= 0))
+        blocks.reshape(len(parts), -1)[:, :: len(self.gram) + 1] += stiff * held
         self.chain = problem.knots.solver(2 * blocks, 2 * terms.smoothness * self.gram)
 
     def _measure(self, c: Array, F: Array) -> None:

@@ -56,6 +56,17 @@ def noise_covariance(found: Sequence[Path], trials: Sequence[Array], inputs: Seq
     return (whole.T @ whole / len(whole) if len(whole) else np.diag(variances)) + floor
 
 
+def principal_axes(trials: Sequence[Array]) -> Array:
+    """The rotation (D, D) that makes latent dimensions uncorrelated.
+
+    Once standardised, every direction then weighs alike in the errors and in the penalties.
+    """
+    rows = np.vstack(trials)
+    rows = np.nan_to_num(rows - np.nanmean(rows, axis=0))
+    axes = np.linalg.eigh(rows.T @ rows)[1][:, ::-1]
+    return axes * np.where(np.diag(axes) < 0, -1, 1)
+
+
 def curvature(A: Array, covariance: Array) -> tuple[Array, Array, Array]:
     """Blocks of minus the log likelihood's Hessian: in x[t] twice, in x[t+1] and x[t], in x[t+1] twice."""
     precision = np.linalg.inv(covariance)

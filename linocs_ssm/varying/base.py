@@ -214,8 +214,8 @@ class PerStepEstimator(LookaheadEstimator):
         else:
             lines.append(
                 f"R² on withheld rows over steps 1 to {len(self.heldout_['steps'])}: "
-                f"{self.heldout_['model'].mean():.3g}, against {self.heldout_['least_squares'].mean():.3g} for "
-                "least squares. These rows lie between fitted ones: for forecasts, score later rows."
+                f"{self.heldout_['model'].mean():.3g}, against {self.heldout_['least_squares'].mean():.3g} "
+                "for least squares. These rows lie between fitted ones: for forecasts, score later rows."
             )
         return "\n".join(lines + ["The fit did not converge: raise max_iter."] * (not self.converged_))
 

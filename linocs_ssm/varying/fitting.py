@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.trials import Array
 from linocs_ssm.lookahead.running import progress

@@ -18,7 +18,7 @@ from linocs_ssm.varying.steps import Steps
 
 AHEAD = 3
 GAINS = np.array([1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.12, 0.06])
-TOL, MAX_ITER = 1e-4, 40  # candidates need ranking, not polishing
+TOL, MAX_ITER = 3e-4, 30  # candidates need ranking, not polishing
 
 
 class Settings(NamedTuple):

@@ -69,14 +69,15 @@ class Rollout:
 
     def negligible(self, weights: Array, tol: float) -> float:
         """A gain too small to pursue, even where noise-free data let the loss fall to zero."""
-        return 1e-6 * tol * self.steps.targets.size * float(weights.sum())
+        return 1e-3 * tol * self.steps.targets.size * float(weights.sum())
 
     def _start_at(self, rows: Array) -> None:
         opens = self.steps.opens
         centred = (rows - rows[opens].sum(0) / max(opens.sum(), 1)) * opens[:, None]
         precision = np.linalg.inv(centred.T @ centred / max(opens.sum(), 1) + 1e-6 * np.eye(rows.shape[1]))
         self.rows = rows
-        self.surprise = centred @ (precision / np.diag(precision))  # what the other channels do not explain
+        # What the other channels do not explain. A channel that they give exactly has no noise of its own.
+        self.surprise = centred @ (precision / np.diag(precision)) * (np.diag(precision) < 1e4)
 
     def __call__(self, mixture: Mixture, noise: Array, weights: Array, learn_shares: bool = False) -> Loss:
         from linocs_ssm.varying.kernels import rollout

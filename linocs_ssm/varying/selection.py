@@ -1,7 +1,7 @@
 """What the user fixed, and the search over what they left open."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ class Plan:
 
     @property
     def chooses(self) -> bool:
-        """The ridge alone is no reason to withhold rows, so that fixed settings give the paper's objective."""
+        """The ridge alone is no reason to withhold rows: fixed settings give the paper's objective."""
         return self.horizon is None or self.smoothness is None or (self.denoise is None and self.horizon > 1)
 
     def longest(self, steps: Steps) -> int:
@@ -118,10 +118,9 @@ def climb(
         elif misses == 2:
             break
     assert best is not None
-    if plan.denoise is None:
-        observed = best.settings._replace(denoise=False)
-        rival = judge(observed, best.fits) if observed.horizon > 1 else replace(best, settings=observed)
-        best = min(rival, best, key=_error)
+    if plan.denoise is None and best.settings.horizon > 1:  # the denoised anchor includes the other
+        observed = judge(best.settings._replace(denoise=False), best.fits)
+        best = observed if best.behind(observed) else best
     return best
 
 

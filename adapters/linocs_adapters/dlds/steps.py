@@ -1,4 +1,4 @@
-"""`update_c` and `update_f_all` with dlds-discrete's shapes: data (D, T), coefficients (J, T - 1), F a list."""
+"""The two update steps, with dlds-discrete's shapes: data (D, T), coefficients (J, T - 1), F a list."""
 
 from typing import Any
 

@@ -25,7 +25,7 @@ OPTIONS = sorted(set(DecomposedLinocs().get_params()) - {"n_operators"})
 
 @dataclass(eq=False)
 class Trial:
-    """The tag of a trial. ssm hands it to the dynamics with that trial's rows, so it carries its operators."""
+    """A trial's tag. ssm hands it to the dynamics with the trial's rows, so it carries the operators."""
 
     path: updates.Path | None = None
 
@@ -167,6 +167,8 @@ class DLDS(LDS):
         data = self._admit(datas, inputs, masks, tags)
         with host.running():
             start_emissions(self.emissions, data)
+            if hasattr(self.emissions, "Cs"):
+                self.emissions.Cs = self.emissions.Cs @ updates.principal_axes(self._latents(data))
             self.dynamics.initialize(self._latents(data), data.inputs, None, data.tags)
 
     def fit(  # type: ignore[override]

@@ -1,0 +1,217 @@
+import subprocess
+import sys
+from functools import cache
+
+import autograd.numpy as anp
+import numpy as np
+import pytest
+from autograd import grad
+from scipy.signal import lfilter
+from scipy.spatial.transform import Rotation
+from sklearn.exceptions import ConvergenceWarning
+
+from linocs_ssm import DecomposedLinocs, LinearLinocs, TimeVaryingLinocs, synthetic
+
+FIXED = {"horizon": 4, "smoothness": 2000.0, "anchor": "observed"}
+both = pytest.mark.parametrize("family", [TimeVaryingLinocs, DecomposedLinocs])
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def drifting(seed, n_rows=700, noise=0.25):
+    """A rotation whose speed rises and falls: the noisy rows, the clean ones and the operators."""
+    angles = 0.5 + 0.2 * np.cos(np.arange(n_rows - 1) / 55 + seed)
+    A = Rotation.from_rotvec(angles[:, None] * [0, 0, 1]).as_matrix()[:, :2, :2]
+    phase = np.r_[0, np.cumsum(angles)]
+    x = 1.4 * np.column_stack([np.cos(phase), np.sin(phase)])
+    return x + noise * np.random.default_rng(seed).normal(size=x.shape), x, A
+
+
+@cache
+def fitted():
+    return TimeVaryingLinocs().fit(drifting(0)[0])
+
+
+def error(A, truth):
+    return np.linalg.norm(A - truth, axis=(1, 2)).mean()
+
+
+def test_lookahead_halves_the_error_of_the_best_one_step_fit():
+    y, _, A = drifting(0)
+    assert error(fitted().A_, A) < 0.5 * error(TimeVaryingLinocs(horizon=1).fit(y).A_, A)
+    assert (fitted().heldout_["model"] > fitted().heldout_["least_squares"]).all()
+
+
+def test_fixed_settings_minimise_the_papers_objective():
+    y, weights = 5 * drifting(0, 40)[0] + 3, np.exp(-0.01 * np.arange(4))
+    options = {**FIXED, "smoothness": 90.0, "standardize": False, "fit_offset": False}
+    model = TimeVaryingLinocs(weights="exponential", **options).fit(y)
+
+    def papers(A):
+        run, total = y, 90.0 * anp.sum((A[1:] - A[:-1]) ** 2)
+        for k, weight in enumerate(weights):
+            run = anp.einsum("tij,tj->ti", A[k:], run[:-1])
+            total += weight * anp.sum((run - y[k + 1 :]) ** 2)
+        return total
+
+    assert np.linalg.norm(grad(papers)(model.A_)) < 1e-3 * np.linalg.norm(grad(papers)(1.05 * model.A_))
+    assert model.heldout_ is None and model.smoothness_ == pytest.approx(90) and not model.b_.any()
+
+
+def test_one_stiff_step_is_least_squares():
+    y = drifting(0)[0]
+    model = TimeVaryingLinocs(horizon=1, smoothness=1e11).fit(y)
+    W = np.linalg.lstsq(np.c_[y[:-1], np.ones(len(y) - 1)], y[1:], rcond=None)[0].T
+    np.testing.assert_allclose(np.c_[model.A_[100], model.b_[100]], W, atol=1e-4)
+
+
+@pytest.mark.parametrize("memory", [0, 0.9, 1], ids=["white noise", "stationary", "random walk"])
+def test_dynamics_that_do_not_change_get_a_constant_operator(memory):
+    y = lfilter([1], [1, -memory], np.random.default_rng(3).normal(size=(1500, 3)), axis=0)
+    model = TimeVaryingLinocs().fit(y)
+    assert np.ptp(model.A_, axis=0).max() == 0 and "constant" in model.summary()
+    assert abs(model.A_[0] - memory * np.eye(3)).max() < 0.1
+    assert np.mean((model.reconstruct(y) - y)[1:] ** 2) > 0.95  # the noise's variance is 1
+
+
+def test_short_trials_of_one_system_share_their_operator():
+    system = synthetic.sparse_network(1200, n_channels=4, noise=0, random_state=0)
+    model = TimeVaryingLinocs(horizon=1, smoothness=1e5).fit(system.y.reshape(150, 8, 4))
+    assert max(abs(A - system.A).max() for A in model.A_) < 0.15
+
+
+def test_a_sparse_fit_retraces_the_lorenz_attractor_in_one_free_run():
+    x = synthetic.lorenz(400).x
+    model = TimeVaryingLinocs(n_nonzero=6).fit(x)
+    assert np.count_nonzero(model.A_, axis=(1, 2)).max() == 6 and model.converged_
+    assert abs(model.simulate(x[0], 399) - x[1:]).max() < 0.05 * x.std()
+
+
+def test_operators_between_knots_stay_accurate_and_sparse():
+    y, _, A = drifting(0)
+    options = {"horizon": 16, "smoothness": 4e4, "anchor": "denoised", "knot_spacing": 10}
+    assert error(TimeVaryingLinocs(**options).fit(y).A_, A) < 0.05
+    sparse = TimeVaryingLinocs(n_nonzero=3, **{**options, "horizon": 1}).fit(y)
+    assert np.count_nonzero(sparse.A_, axis=(1, 2)).max() == 3
+
+
+def test_predict_follows_new_rows_that_the_fit_has_not_seen():
+    y, new = drifting(0)[0], drifting(2)[0]
+    assert fitted().score(new, steps=5) > LinearLinocs().fit(y).score(new, steps=5) + 0.15
+
+
+@both
+def test_a_memorised_fit_scores_no_better_than_chance(family):
+    y = np.random.default_rng(0).normal(size=(200, 2))
+    model = family(horizon=1, smoothness=1e-3, max_iter=5000).fit(y)
+    assert np.mean((model.reconstruct(y) - y)[1:] ** 2) < 0.2
+    assert model.score(y) < 0.05
+
+
+def test_predictions_of_a_changing_model_use_no_later_row():
+    y = drifting(0)[0]
+    ahead = fitted().predict(y, steps=3)
+    np.testing.assert_allclose(fitted().forecast(y[:300], 3)[-1], ahead[302])
+    np.testing.assert_array_equal(
+        fitted().predict(np.vstack([y[:300], -y[300:]]), steps=3)[:303], ahead[:303]
+    )
+
+
+def test_simulate_and_reconstruct_use_the_fitted_operators_and_no_others():
+    model, y = fitted(), drifting(0)[0]
+    expected = model.A_[51] @ (model.A_[50] @ y[50] + model.b_[50]) + model.b_[51]
+    np.testing.assert_allclose(model.simulate(y[50], 2, start=50)[-1], expected)
+    np.testing.assert_allclose(model.reconstruct(y, steps=2)[52], expected)
+    with pytest.raises(ValueError, match=r"operators for 9 steps.*use forecast"):
+        model.simulate(y[690], 10, start=690)
+    with pytest.raises(ValueError, match="trials 0 to 0"):
+        model.simulate(y[0], 1, trial=1)
+    with pytest.raises(ValueError, match="use predict"):
+        model.reconstruct(y[:100])
+    with pytest.raises(ValueError, match="no values to forecast from"):
+        model.forecast(np.full((3, 2), np.nan), 2)
+
+
+@both
+def test_gaps_are_bridged(family):
+    y, _, A = drifting(0)
+    y[np.random.default_rng(0).random(y.shape) < 0.1] = y[300:310] = np.nan
+    assert error(family(horizon=16, smoothness=4e4, anchor="denoised").fit(y).A_, A) < 0.06
+
+
+@both
+def test_inputs_drive_the_row_of_their_own_time(family):
+    u, y, A = (
+        np.random.default_rng(0).normal(5, 2, size=(400, 1)),
+        np.zeros((400, 2)),
+        0.8 * drifting(0, 400)[2],
+    )
+    for t in range(399):
+        y[t + 1] = A[t] @ y[t] + [1, -2] * u[t + 1]
+    model = family(horizon=2, smoothness=10.0, anchor="observed").fit(y, inputs=u)
+    assert abs(model.B_[:, :, 0] - [1, -2]).mean() < 0.02 and model.score(y, inputs=u) > 0.98
+    np.testing.assert_allclose(model.simulate(y[0], 399, inputs=u[1:]), y[1:], atol=0.1 * y.std())
+
+
+@both
+def test_entries_outside_the_support_are_zero(family):
+    support = np.array([[True, False], [True, True]])
+    A = family(support=support, **FIXED).fit(drifting(0, 200)[0]).A_
+    np.testing.assert_array_equal(A.any(0), support)
+
+
+@both
+@pytest.mark.parametrize(
+    ("weights", "last"),
+    [
+        ("linear", [1, 0.75, 0.5, 0.25]),
+        ("sequential", [1, 1, 1, 1]),
+        ([0, 0, 1, 2], [0, 0, 1, 2]),
+        (float, [1, 2, 3, 4]),
+    ],
+)
+def test_weights_reach_the_objective(family, weights, last):
+    y = drifting(0, 200)[0]
+    model = family(weights=weights, standardize=False, **FIXED).fit(y)
+    np.testing.assert_allclose(model.history_[-1]["weights"], last)
+    errors = [np.mean((model.reconstruct(y, k) - y)[k:] ** 2) / y.var(0).mean() for k in range(1, 5)]
+    np.testing.assert_allclose(model.history_[-1]["errors"], errors, rtol=1e-6)
+
+
+@both
+def test_moving_weights_take_rounds(family):
+    y = drifting(0, 200)[0]
+    assert len(family(weights="adaptive", **FIXED).fit(y).history_) > 1
+    with pytest.warns(ConvergenceWarning, match="stopped at horizon 1"):
+        assert family(weights="sequential", threshold=1e-3, **FIXED).fit(y).horizon_ == 1
+
+
+def test_the_order_of_trials_changes_nothing_at_fixed_settings():
+    trials = [drifting(seed, 100 + 20 * seed)[0] for seed in range(3)]
+    forward, backward = (TimeVaryingLinocs(**FIXED).fit(order).A_ for order in (trials, trials[::-1]))
+    np.testing.assert_allclose(np.concatenate(forward), np.concatenate(backward[::-1]), atol=1e-6)
+
+
+@both
+def test_a_job_that_memory_cannot_hold_is_refused(family):
+    with pytest.raises(ValueError, match=r"GB of memory.*LinearLinocs"):
+        family().fit(np.zeros((40, 200_000), bool))
+    with pytest.raises(ValueError, match=r"horizon 900000 needs.*GB.*lower the horizon"):
+        family(horizon=900_000).fit(np.arange(1e6))
+
+
+@both
+def test_rows_with_no_neighbours_are_refused(family):
+    with pytest.raises(ValueError, match="no step to fit"):
+        family().fit(np.where(np.arange(50) % 2, np.nan, np.arange(50.0)))
+
+
+def test_numba_loads_at_the_first_fit_and_not_before():
+    code = "import sys; from linocs_ssm import DecomposedLinocs; sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_the_double_pendulum_is_found_to_change(recordings):
+    model = TimeVaryingLinocs(max_horizon=4).fit(
+        np.loadtxt(recordings / "double_pendulum/data.csv", delimiter=",", skiprows=1)[:2500]
+    )
+    assert (1 - model.heldout_["model"]).sum() < 0.75 * (1 - model.heldout_["least_squares"]).sum()
