@@ -13,8 +13,6 @@ from linocs_ssm.linear.fitting import FOLDS
 from linocs_ssm.linear.moments import Moments, lagged_sums
 from linocs_ssm.switching.regimes import Regimes
 
-NEGLIGIBLE = 1e-4  # rows with a smaller probability are skipped, so that K states cost about as much as one
-
 
 @dataclass
 class Steps:
@@ -61,9 +59,10 @@ class Windows:
     lags: int
 
     @classmethod
-    def of(cls, rows: Array, inputs: Array, steps: Steps, k: int, lags: int) -> "Windows":
+    def of(cls, rows: Array, inputs: Array, steps: Steps, k: int, lags: int, least: float) -> "Windows":
+        """Rows less probable than `least` are skipped, so that K states cost about as much as one."""
         stay, target = steps.probabilities[:, k], None
-        stay = np.where(stay > NEGLIGIBLE, stay, 0)
+        stay = np.where(stay > least, stay, 0)
         kept = np.flatnonzero(np.convolve(stay, np.ones(lags + 1))[lags:] > 0)
         if steps.precisions is not None:
             # An outlier spoils every window that spans it, not only the one that ends on it.

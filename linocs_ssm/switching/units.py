@@ -13,6 +13,8 @@ from linocs_ssm.linear.units import Units
 from linocs_ssm.switching.regimes import Regimes
 from linocs_ssm.switching.settings import Settings
 
+WEAK = 1e-6  # rows' worth of prior. ssm's default is about 1e-8
+
 
 class Frame:
     """The regressor v = (past, 1, u) is `to_standard @ v` in standard units, on the channels that vary."""
@@ -39,11 +41,12 @@ class Frame:
         anchor = np.zeros((len(theta) * regimes.lags, theta.shape[1]))  # the solver derives it from the noise
         return Dynamics(theta, (regimes.noise[k] / scale**2)[live], anchor)
 
-    def prior(self, J: Array, h: Array) -> tuple[Array, Array]:
-        """A Gaussian prior on [A, b, B], with precision J and mean J⁻¹ h."""
+    def prior(self, J: Array, h: Array) -> tuple[Array, Array] | None:
+        """A Gaussian prior on [A, b, B], with precision J and mean J⁻¹ h. None if too weak to matter."""
         channels = self.units.channels
         h = self.to_standard @ (h - J @ self.centre.T) / channels.scale
-        return self.to_standard @ J @ self.to_standard.T, h[:, channels.live]
+        J = self.to_standard @ J @ self.to_standard.T
+        return (J, h[:, channels.live]) if max(J.max(), abs(h).max()) > WEAK else None
 
     def store(self, model: Dynamics, moments: Moments, regimes: Regimes, k: int) -> None:
         """Write the model, and the mean and covariance of its pasts, into state k."""

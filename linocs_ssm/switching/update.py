@@ -1,6 +1,5 @@
 """The M-step: each state's operator from the windows that lie in it, then the noise from its residuals."""
 
-import copy
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -27,6 +26,7 @@ LONGEST_AUTO = 32  # unless max_horizon says otherwise
 OPENING_HORIZON = 16  # until the first choice
 DWELL_SHARE = 0.3  # the longest horizon tried leaves a state this share of its windows
 AT_REST, SETTLED, MOVED = 0.002, 0.02, 0.25  # shares of the weight that have shifted
+NEGLIGIBLE = 0.005  # probability of a state at a row. A window's weight falls as its power
 PATIENCE = 12  # updates that a choice waits for the states to settle
 WARM_STEPS, COLD_STEPS = 3, 40  # of the optimiser: EM calls again, so one update need not finish
 
@@ -90,16 +90,18 @@ def update_operators(
 
     `priors` are J (K, q, q) and h (K, q, D) on the columns of [A, b, B]. A state with no rows stays as it is.
     """
-    new, (K, D), lags = copy.deepcopy(regimes), regimes.b.shape, regimes.lags
+    new, (K, D), lags = regimes[np.arange(len(plan.used))], regimes.b.shape, regimes.lags
     frame, allowed = Frame(steps.rows, steps.inputs, lags, settings), settings.allowed(K, D, lags)
     rows, inputs = frame.units.channels.forward(steps.rows), frame.units.inputs.forward(steps.inputs)
     profiles = steps.profiles()
     due = settings.automatic and not one_step and plan.is_due(profiles)
+    least = 1e-9 if one_step or settings.horizon == 1 else NEGLIGIBLE
     active: dict[int, tuple[Windows, Knowledge]] = {}
     for k in range(K):
         if due or shift(profiles[k], memo.solved_for.get(k)) >= AT_REST:
-            windows = Windows.of(rows, inputs, steps, k, lags)
-            known = knowledge(frame.units, lags, allowed[k], settings.fit_offset, settings.max_radius)
+            windows = Windows.of(rows, inputs, steps, k, lags, least)
+            support = None if settings.support is None else allowed[k]
+            known = knowledge(frame.units, lags, support, settings.fit_offset, settings.max_radius)
             if windows.stay.sum() >= (1e-9 if one_step else 1):
                 active[k] = windows, replace(known, prior=frame.prior(priors[0][k], priors[1][k]))
     with one_thread():

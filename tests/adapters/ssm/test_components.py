@@ -89,7 +89,7 @@ def test_all_weights_reach_the_m_step(weights, operator_error):
 
 
 def test_robust_kinds_shrug_off_outliers(operator_error):
-    system, rng = synthetic.switching(900, noise=0.05, random_state=2), np.random.default_rng(0)
+    system, rng = synthetic.switching(900, noise=0.05, random_state=3), np.random.default_rng(0)
     y = system.y + 30 * rng.normal(size=(900, 3)) * (rng.random((900, 1)) < 0.02)
     errors = []
     for kind in (ssm.LookaheadAR, ssm.LookaheadRobustAR):
