@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.trials import Array
 from linocs_ssm.lookahead.running import progress
@@ -17,6 +20,8 @@ from linocs_ssm.varying.steps import Steps
 from linocs_ssm.varying.tracking import Tracker, tuned
 
 FINAL_TOL = 1e-7
+PRUNINGS = 4
+STEADY = 25  # steps over which an entry's size is judged
 MOST_PARAMETERS = 300_000  # beyond which knots are spread out
 COPIES = 2 * MEMORY + 32  # of the parameters: L-BFGS's pairs and work space, and the folds' candidates
 
@@ -82,6 +87,24 @@ def ascend(problem: Problem, fit: Fit, plan: Plan, settings: Settings, rungs: Se
     return fit
 
 
+def prune(problem: Problem, fit: Fit, plan: Plan, settings: Settings, n_nonzero: int) -> Fit:
+    """Drop each operator's smallest entries, a part at a time, and refit those that are left.
+
+    Each refit climbs the ladder again: at a long horizon a dropped entry throws the fit into a poor minimum.
+    """
+    K, D, _ = fit.mixture.operators.shape
+    allowed = np.broadcast_to(True if fit.allowed is None else fit.allowed, (K, D, D))
+    counts = np.geomspace(max(allowed[0].sum(), n_nonzero), n_nonzero, PRUNINGS + 1).round().astype(int)
+    window = max(round(STEADY * K / len(fit.mixture.first)), 1)
+    for count in sorted(set(counts[1:]), reverse=True):
+        # Averaged over time, or an entry would be dropped for a moment whenever it changes sign.
+        sizes = uniform_filter1d(abs(fit.mixture.operators[:, :, :D]), window, axis=0)
+        order = np.argsort(-np.where(allowed, sizes, -1).reshape(K, -1), axis=1, kind="stable")
+        allowed = allowed & (order.argsort(1) < count).reshape(K, D, D)
+        fit = ascend(problem, replace(fit, allowed=allowed), plan, settings)
+    return fit
+
+
 def finish(
     problem: Problem, fit: Fit, plan: Plan, settings: Settings
 ) -> tuple[Fit, Terms, list[dict[str, Array]]]:
@@ -109,8 +132,8 @@ def fit_varying(steps: Steps, knots: Knots, plan: Plan, n_nonzero: int | None) -
         constant = steady is not None and not change_is_real(*changing, steady.best, tracker)
         judge, best = steady if steady and constant else changing
         if n_nonzero is not None:
-            terms, pairs = plan.terms(best.settings), zip(judge.problems, best.fits, strict=True)
-            sparse = [problem.prune(fit, terms, n_nonzero, TOL, MAX_ITER) for problem, fit in pairs]
+            pairs = zip(judge.problems, best.fits, strict=True)
+            sparse = [prune(problem, fit, plan, best.settings, n_nonzero) for problem, fit in pairs]
             best = adjust(judge, plan, judge(best.settings, sparse))
         settings, heldout = best.settings, judge.report(best)
     result = fit_at(
@@ -131,7 +154,7 @@ def fit_at(
     problem = VaryingProblem(steps, knots, plan.n_jobs)
     fit = ascend(problem, problem.start(plan.allowed), plan, settings)
     if n_nonzero is not None:
-        fit = problem.prune(fit, plan.terms(settings), n_nonzero, TOL, min(MAX_ITER, plan.max_iter))
+        fit = prune(problem, fit, plan, settings, n_nonzero)
     return Result(*finish(problem, fit, plan, settings), heldout, knots.size == 1)
 
 

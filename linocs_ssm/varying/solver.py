@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.lookahead.optimiser import minimise
@@ -17,8 +16,6 @@ from linocs_ssm.varying.rollout import Mixture, Rollout, reach
 from linocs_ssm.varying.steps import Steps
 
 MEMORY = 6  # pairs that L-BFGS keeps
-PRUNINGS = 4
-STEADY = 25  # steps over which an entry's size is judged
 ROW_FACTORS = 1e7  # most entries in the factors of a preconditioner for each row
 FLOOR = 1e-8  # curvature, as a share of the data's, in directions that the data never visit
 
@@ -113,22 +110,6 @@ class VaryingProblem:
         stiff = 1e6 * (blocks.max() + smoothness) * np.eye(len(metric))
         rows = [self.knots.solver(blocks + stiff * row[:, None], metric) for row in held.swapaxes(0, 1)]
         return lambda g: np.hstack([solve(g[:, i : i + 1].copy()) for i, solve in enumerate(rows)])
-
-    def prune(self, fit: Fit, terms: Terms, n_nonzero: int, tol: float, max_iter: int) -> Fit:
-        """Drop each operator's least useful entries, a part at a time, and refit those that are left."""
-        (D, _), K = self.steps.shape, self.knots.size
-        allowed = np.broadcast_to(True if fit.allowed is None else fit.allowed, (K, D, D))
-        counts = np.geomspace(max(allowed[0].sum(), n_nonzero), n_nonzero, PRUNINGS + 1).round().astype(int)
-        window = max(round(STEADY * K / len(self.steps)), 1)
-        for count in sorted(set(counts[1:]), reverse=True):
-            # Averaged over time, or an entry would be dropped for a moment whenever it changes sign.
-            sizes = uniform_filter1d(abs(fit.mixture.operators[:, :, :D]), window, axis=0)
-            sizes = np.where(allowed, sizes, -1).reshape(K, -1)
-            kept = np.zeros(sizes.shape, bool)
-            np.put_along_axis(kept, np.argsort(-sizes, axis=1, kind="stable")[:, :count], True, axis=1)
-            allowed = allowed & kept.reshape(K, D, D)
-            fit = self.solve(replace(fit, allowed=allowed), terms, tol, max_iter)
-        return fit
 
 
 def entry_limits(allowed: Array | None, shape: tuple[int, int, int]) -> Array:
