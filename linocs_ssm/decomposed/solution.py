@@ -97,5 +97,5 @@ class Solution:
                 plan = Plan(len(terms.weights), smoothness=terms.smoothness, weights=terms.weights)
                 fit = ascend(problem, fit, plan, Settings(1, 0.0, *terms[2:]), rungs)
             fit = problem.solve(fit, terms, tol, self.max_iter)
-        found = {"basis": fit.mixture.operators, "coefficients": fit.mixture.shares, "noise": fit.noise}
-        return replace(self, **found, loss=fit.loss, converged=fit.converged)
+        F, _, c = fit.mixture
+        return replace(self, basis=F, coefficients=c, noise=fit.noise, loss=fit.loss, converged=fit.converged)

@@ -138,7 +138,7 @@ def _threads(n_jobs: int | None) -> int:
     """By default Numba's count: every core, or this worker's share of them under joblib."""
     from numba import config
 
-    return config.NUMBA_NUM_THREADS if n_jobs is None else effective_n_jobs(n_jobs)
+    return vars(config)["NUMBA_NUM_THREADS"] if n_jobs is None else effective_n_jobs(n_jobs)
 
 
 @cache

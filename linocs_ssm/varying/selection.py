@@ -136,7 +136,9 @@ def change_is_real(
         return False
     if constant.error > BRIDGE * changing.error:
         return True
-    steps, held, followed = judge.steps, [], []
+    steps = judge.steps
+    held: list[Array] = []
+    followed: list[Array] = []
     for withheld, fit, fixed in zip(judge.folds, changing.fits, constant.fits, strict=True):
         rivals = Tracker.of(fixed.mixture.operators[0], None), tracker(fit, fixed)
         for errors, rival, drifts in zip((held, followed), rivals, (False, True), strict=True):

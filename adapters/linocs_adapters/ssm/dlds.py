@@ -30,7 +30,7 @@ class Trial:
     path: updates.Path | None = None
 
 
-class DecomposedDynamics(ssm.observations.AutoRegressiveObservations):  # type: ignore[name-defined]
+class DecomposedDynamics(ssm.observations.AutoRegressiveObservations):
     """x[t+1] ~ N(sum_j c[t, j] (f[j] x[t] + V[j] u[t+1] + b[j]), Sigma), with the lookahead M-step.
 
     The parent's `As`, `bs` and `Vs` hold the average step. They serve for rows that come without a tag.
@@ -171,7 +171,7 @@ class DLDS(LDS):
                 self.emissions.Cs = self.emissions.Cs @ updates.principal_axes(self._latents(data))
             self.dynamics.initialize(self._latents(data), data.inputs, None, data.tags)
 
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         datas: Any,
         inputs: Any = None,
