@@ -108,8 +108,8 @@ class Objective:
     With the denoised anchor, `shares` has one entry in [0, 1) for each channel: R[i, i] as a share of its
     `ceiling`, 1 / Σ⁻¹[i, i], which is the variance that the other regressors leave unexplained.
     `prior = (J, h)` adds tr(θ J θᵀ) - 2 tr(θ h) to the squared error of each step. `caution` adds that
-    many times Σ (share / (1 - share))² ceiling / variance. In a channel with no memory, signal and noise
-    look alike, and its column of A would otherwise grow as 1 / (1 - share) to fit chance.
+    many times Σ (R[i, i] / variance / (1 - share))². In a channel with no memory, signal and noise look
+    alike, and its column of A would otherwise grow as 1 / (1 - share) to fit chance.
     """
 
     def __init__(
@@ -142,7 +142,7 @@ class Objective:
             self.ceiling = 1 / np.diag(precision).reshape(-1, D).max(0)
             gram = moments.gram[first] / moments.count[first]
             unexplained = self.ceiling / np.maximum(np.diag(gram)[:D] - gram[n, :D] ** 2, self.ceiling)
-            self.caution = caution * weights.sum() * unexplained
+            self.caution = caution * weights.sum() * unexplained**2
             self.leak = precision * np.tile(self.ceiling, moments.lags)[:, None]
 
     def pack(self, dynamics: Dynamics) -> Array:

@@ -87,7 +87,7 @@ def test_caution_penalises_the_odds_of_the_noise_shares():
     unexplained = 1 - np.corrcoef(y[:-1].T)[0, 1] ** 2
 
     def penalty(x):
-        return 3 * 0.7 * unexplained * anp.sum((x[6:] / (1 - x[6:])) ** 2) / moments.count.sum()
+        return 3 * 0.7 * unexplained**2 * anp.sum((x[6:] / (1 - x[6:])) ** 2) / moments.count.sum()
 
     bare, full = (Objective(moments, np.ones(3), denoise=True, caution=c)(x) for c in (0, 0.7))
     assert full[0] - bare[0] == pytest.approx(penalty(x))
