@@ -142,7 +142,8 @@ def review_inputs(inputs: Trials, scaling: Scaling) -> None:
         _warn(f"These inputs are constant or missing, and get no effect: {listed(labels[~scaling.live])}.")
     if scaling.live.sum() > 1 and len(tied := labels[scaling.live][_dependent(inputs, scaling)]):
         _warn(
-            f"These inputs are linear combinations of each other, so their effects are not determined: {listed(tied)}."
+            f"These inputs are linear combinations of each other: {listed(tied)}. "
+            "Predictions hold, but their separate effects are not determined."
         )
 
 

@@ -10,7 +10,7 @@ from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.choice import Candidate, Choice, choose
 from linocs_ssm.linear.moments import Moments
-from linocs_ssm.linear.objective import Dynamics, is_steady, squared_errors, variation
+from linocs_ssm.linear.objective import Dynamics, is_steady, relative_errors
 from linocs_ssm.linear.reading import cut
 from linocs_ssm.linear.solver import Knowledge, solve
 from linocs_ssm.linear.units import Units
@@ -131,10 +131,7 @@ def _fit(plan: Plan, known: Knowledge, sums: Moments, settings: Candidate, choic
         start = models[-1] if models else None
         options: dict[str, Any] = {"ridge": settings.ridge, "anchor": settings.anchor, "known": known}
         models[:] = [solve(sums, w, **options, start=start, max_iter=plan.max_iter)]
-        errors, spread = squared_errors(models[0], sums.upto(len(w))), variation(sums)[: len(w)]
-        # The last steps of a short trial may have one window or none, and so no variance of their own.
-        typical = sums.count[: len(w)] * spread[0] / sums.count[0]
-        return errors / np.maximum(typical, 1e-300) * (typical > 0)
+        return relative_errors(models[0], sums.upto(len(w)))
 
     history = run_rounds(play, plan.weights, settings.horizon, plan.threshold)
     return Fit(models[0], settings._replace(horizon=len(history[-1]["weights"])), history, choice)

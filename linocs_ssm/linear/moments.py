@@ -176,7 +176,7 @@ def _plain_sums(v: Array, future: Array, present: Array, H: int) -> tuple[Array,
         energy = np.einsum("ti,ti->i", future[:n], future[:n]) + np.vstack([np.zeros(D), moved])
     else:
         energy = _ahead(future**2, n) @ started.astype(float)
-    by_fft = H * D * p > 500 * (D + p) and n > 16 * H
+    by_fft = H >= 30 and n > 16 * H  # about where it overtakes BLAS, for few channels and for many
     return gram, _correlate(future, v, H) if by_fft else _ahead(future, n) @ v, energy
 
 

@@ -90,6 +90,12 @@ def variation(moments: Moments) -> Array:
     return moments.energy.sum(1) - (totals**2).sum(1) / np.maximum(moments.count, 1e-300)
 
 
+def relative_errors(dynamics: Dynamics, moments: Moments) -> Array:
+    """Errors by step as shares of the variance: that of step 1, since the last steps may have no windows."""
+    typical = moments.count * variation(moments)[0] / moments.count[0]
+    return squared_errors(dynamics, moments) / np.maximum(typical, 1e-300) * (typical > 0)
+
+
 def is_steady(errors: Array) -> bool:
     """Whether errors by step, as shares of the variance, are those of measurement noise on exact dynamics."""
     early, late = errors[: len(errors) // 4 + 1].mean(), errors[len(errors) // 2 :].mean()

@@ -48,7 +48,7 @@ class LookaheadEstimator(BaseEstimator):
     def score(self, X: Any, y: None = None, *, steps: int = 1, inputs: Any = None) -> float:
         """R² of `predict`, pooled over trials and channels, in the units of X."""
         if np.isscalar(y):
-            raise ValueError(f"The second argument is scikit-learn's unused y. Pass steps={y} by name.")
+            raise ValueError(f"The second argument is scikit-learn's unused y. Pass steps={y!r} by name.")
         check_count("steps", steps)
         trials = self._match(X)
         driven = self._match_inputs(inputs, trials.lengths)

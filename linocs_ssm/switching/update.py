@@ -11,7 +11,7 @@ from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.choice import Candidate
 from linocs_ssm.linear.fitting import affordable, knowledge
 from linocs_ssm.linear.moments import Moments
-from linocs_ssm.linear.objective import Dynamics, squared_errors, variation
+from linocs_ssm.linear.objective import Dynamics, relative_errors
 from linocs_ssm.linear.solver import Knowledge
 from linocs_ssm.lookahead.running import one_thread
 from linocs_ssm.lookahead.weights import run_rounds, step_weights
@@ -202,8 +202,7 @@ def _fit(
 
     def play(w: Array) -> Array:
         models.append(step(w, start=models[-1] if models else start))
-        typical = moments.count[: len(w)] * variation(moments)[0] / moments.count[0]
-        return squared_errors(models[-1], moments.upto(len(w))) / np.maximum(typical, 1e-300)
+        return relative_errors(models[-1], moments.upto(len(w)))
 
     if isinstance(weights, str) and weights in ("sequential", "adaptive"):
         with warnings.catch_warnings():

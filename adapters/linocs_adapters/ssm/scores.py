@@ -29,6 +29,11 @@ def score_by_horizon(
     check_count("steps", steps)
     if not isinstance(model, (host.ssm.HMM, host.ssm.SLDS)):
         raise ValueError(f"model is a {type(model).__name__}. Pass one of ssm's HMM, HSMM, LDS and SLDS.")
+    if hasattr(type(model), "basis_"):
+        raise ValueError(
+            "A DLDS has operators for its training rows only. Score a DecomposedLinocs, whose predict "
+            "follows them from past rows."
+        )
     data = admit(model, datas, inputs, masks, tags)
     truths = [np.where(mask, rows, np.nan) for rows, mask in zip(data.datas, data.masks, strict=True)]
     predict = _latent if hasattr(model, "dynamics") else _observed

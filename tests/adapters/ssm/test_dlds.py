@@ -85,6 +85,11 @@ def test_trials_gaps_and_inputs_fit_and_a_fit_can_go_on():
     assert error(model, model.A_[1], SYSTEM.A[:299]) < 0.35
 
 
+def test_its_average_operator_is_not_scored_in_its_place():
+    with pytest.raises(ValueError, match="training rows only"):
+        ssm.score_by_horizon(ssm.DLDS(8, 3, 3), Y)
+
+
 def test_counts_fit_through_poisson_emissions():
     np.random.seed(0)
     loadings = 4 * np.random.randn(20, 3) / SYSTEM.x.std()
