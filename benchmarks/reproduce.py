@@ -88,7 +88,7 @@ def linear(seeds):
 
 def switching(seeds):
     def measure(library, transitions, iterations, options, seed):
-        system = synthetic.switching(1000, random_state=seed)
+        system = synthetic.switching(2000, random_state=seed)
         np.random.seed(seed)
         # The PyPI release cannot run its own identity emissions, so stock ssm borrows the repaired ones.
         emissions = ssm.SLDS(3, 3, 3, emissions="gaussian_id").emissions
@@ -117,7 +117,7 @@ def switching(seeds):
         ("order 20, 10 iterations", ssm, "standard", 10, {"horizon": 21, **PAPER}),
         ("defaults, 10 iterations", ssm, "standard", 10, {}),
     ):
-        row(label, *median(partial(measure, *case), seeds))
+        row(label, *median(partial(measure, *case), min(seeds, 3)))  # 100 iterations are slow
 
 
 def decomposed(seeds):

@@ -1,13 +1,11 @@
 """Time and memory beside each peer, as ratios within one run: python benchmarks/speed.py [SECTION...]."""
 
-import contextlib
-import inspect
-import io
 import sys
 import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +13,11 @@ from pydmd import BOPDMD
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
 from statsmodels.tsa.api import VAR
+from switching import arhmm, mixed, slds
 from tables import row, table
 
 import linocs_adapters.ssm as ssm
 from linocs_ssm import DecomposedLinocs, LinearLinocs, TimeVaryingLinocs, synthetic
-
-import ssm as stock  # isort: skip - the adapter makes the PyPI release importable
 
 FIXED = {"anchor": "denoised", "ridge": 0}
 
@@ -113,33 +110,24 @@ def peers():
 
 def switching_peers():
     system = synthetic.switching(noise=0.5, random_state=0)
-    rng = np.random.default_rng(0)
-    mixing = np.linalg.qr(rng.normal(size=(8, 3)))[0]
-    channels = rng.normal(system.x[:1500] @ mixing.T, 0.8 * system.x.std(0).mean())
+    latent, mixing, channels = mixed(0)
 
-    def quietly(library, fit):
-        np.random.seed(0)
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            return fit(library)
+    def arhmm_error(options):
+        return _distance(arhmm(system.y, 3, 0, options).observations.As, system.A)
 
-    def arhmm(library):
-        model = library.HMM(3, 3, observations="ar", transitions="sticky")
-        old = library is stock and "num_em_iters" in inspect.signature(model._fit_em).parameters
-        model.fit(system.y, **{"num_em_iters" if old else "num_iters": 40})
-        return model.observations.As
-
-    def slds(library):
-        model = library.SLDS(8, 3, 3, transitions="sticky")
-        model.fit(channels, num_iters=25)
+    def slds_error(options):
+        model = slds(channels, 0, options)[0]
         change = mixing.T @ model.emissions.Cs[0]
-        return change @ model.dynamics.As @ np.linalg.inv(change)
+        return _distance(change @ model.dynamics.As @ np.linalg.inv(change), latent.A)
 
-    def error(As):
-        distances = np.linalg.norm(As[:, None] - system.A, axis=(2, 3))
-        return distances[linear_sum_assignment(distances)].mean()
+    jobs = {"AR-HMM, 3,000 × 3, 40 iterations": arhmm_error, "SLDS, 1,500 × 8, 25 iterations": slds_error}
+    for job, error in jobs.items():
+        compare(job, "stock ssm", partial(error, {}), partial(error, None), float)
 
-    for job, fit in (("AR-HMM, 3,000 × 3, 40 iterations", arhmm), ("SLDS, 1,500 × 8, 25 iterations", slds)):
-        compare(job, "stock ssm", lambda f=fit: quietly(ssm, f), lambda f=fit: quietly(stock, f), error, 2)
+
+def _distance(found, true):
+    distances = np.linalg.norm(found[:, None] - true, axis=(2, 3))
+    return distances[linear_sum_assignment(distances)].mean()
 
 
 def growth():
@@ -153,7 +141,7 @@ def growth():
             what,
             f"{size:,}",
             before,
-            timed(large, 1)[0] / before,
+            timed(large, 2)[0] / before,
             allocated(large) / allocated(small),
         )
 

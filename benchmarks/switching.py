@@ -1,12 +1,12 @@
-"""The figures of docs/ssm.md: python benchmarks/switching.py [observed latent forecasts labels time].
+"""The figures of docs/ssm.md: python benchmarks/switching.py [observed latent forecasts labels].
 
 `forecasts` and `labels` read mocap6 from the folder that LINOCS_DATA names.
 """
 
 import argparse
 import os
-import time
 import warnings
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +40,7 @@ def fit(family, sizes, y, seed, options, num_iters, **arguments):
     if options is None:
         spell, method = (host.hmm_arguments, "em") if family == "HMM" else (host.slds_arguments, "laplace_em")
         keywords = spell(method, keywords.pop("verbose"), keywords)
-    with host.running(verbose=0):
+    with host.running(verbose=0), redirect_stdout(None):
         return model, model.fit(y, **keywords)
 
 
@@ -148,38 +148,8 @@ def labels():
     report("mocap6, 12 states. Agreement with the action labels, adjusted Rand index", measure)
 
 
-def seconds(job, repeats=3):
-    """The least processor time of a few runs."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        job()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
-def timing():
-    short, long = (synthetic.switching(n, noise=0.5, random_state=0).y for n in (3000, 30_000))
-    jobs = {
-        "AR-HMM, 3,000 x 3": lambda options: arhmm(short, 3, 0, options),
-        "AR-HMM, 30,000 x 3": lambda options: arhmm(long, 3, 0, options),
-        "SLDS, 1,500 x 8": lambda options: slds(mixed(0)[2], 0, options),
-    }
-    if "LINOCS_DATA" in os.environ:
-        trials = standardised(mocap(), mocap())
-        jobs["AR-HMM, mocap6, 4 states"] = lambda options: arhmm(trials, 4, 0, options)
-    print("\nSeconds for the same iterations: stock ssm, lookahead, ratio")
-    for name, job in jobs.items():
-        theirs, ours = (seconds(lambda job=job, options=options: job(options)) for options in (None, {}))
-        print(f"  {name:26} {theirs:6.2f} {ours:6.2f} {ours / theirs:6.2f}", flush=True)
-    times = [seconds(lambda y=y: lookahead.SwitchingLinocs(3).fit(y), 1) for y in (short, long)]
-    print(
-        f"SwitchingLinocs(3): {times[0]:.1f} s at 3,000 rows, {times[1] / times[0]:.1f} times that at 30,000"
-    )
-
-
 if __name__ == "__main__":
-    parts = {"observed": observed, "latent": latent, "forecasts": forecasts, "labels": labels, "time": timing}
+    parts = {"observed": observed, "latent": latent, "forecasts": forecasts, "labels": labels}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     chosen = parser.parse_args().parts or list(parts)

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -30,16 +31,22 @@ def test_a_tutorial_saves_its_figure(script):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda path: path.name)
 def test_a_pages_examples_run_in_order(page):
-    namespace = {}
+    namespace = {"__name__": "__main__"}
     for number, code in enumerate(examples(page), 1):
         exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
-    assert set(namespace) > {"__builtins__"}
+    assert set(namespace) > {"__name__", "__builtins__"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_a_pages_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_exported_name():
+    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    for module in ("linocs_ssm", "linocs_ssm.synthetic", "linocs_adapters.ssm", "linocs_adapters.dlds"):
+        assert [name for name in import_module(module).__all__ if f"`{name}`" not in text] == []
 
 
 def test_the_functions_that_the_method_page_names_exist():

@@ -24,9 +24,8 @@ models = {
 
 # %%
 for name, model in models.items():
-    print(
-        f"{name}: modulus {abs(model.eigenvalues_[0]):.4f}, error of A {np.linalg.norm(model.A_ - system.A):.4f}"
-    )
+    modulus, error = abs(model.eigenvalues_[0]), np.linalg.norm(model.A_ - system.A)
+    print(f"{name}: modulus {modulus:.4f}, error of A {error:.4f}")
 print(models["defaults"].summary())
 print("Noise found:", np.sqrt(models["defaults"].noise_variance_).round(2), "and true: 0.5")
 

@@ -2,7 +2,7 @@
 # # What happens to my SLDS or rSLDS script if I change one import?
 #
 # Three latent rotations take turns, and eight noisy channels see them. The same script runs twice: with
-# `import ssm`, and with `import linocs_adapters.ssm as ssm`. Run `linocs install-ssm` first if you have no ssm.
+# `import ssm`, and with `import linocs_adapters.ssm as ssm`. If you have no ssm, run `linocs install-ssm`.
 
 # %%
 import matplotlib.pyplot as plt
@@ -35,6 +35,7 @@ fits = {
 
 # %% [markdown]
 # Latent coordinates are arbitrary, but eigenvalues are not: the true ones lie on the unit circle.
+# That of an axis along which a state hardly moves is barely determined, and may be far off in either fit.
 # Compare models by how they predict held-out rows. The one-step likelihood prefers shrunk operators.
 
 # %%
