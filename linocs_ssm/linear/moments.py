@@ -156,7 +156,7 @@ def _weighted_sums(v: Array, future: Array, weights: Array) -> tuple[Array, Arra
 
 def _plain_sums(v: Array, future: Array, present: Array, H: int) -> tuple[Array, Array, Array]:
     """Without weights, the steps' Gram matrices differ only by the starts whose target is absent."""
-    (n, p), D = v.shape, future.shape[1]
+    n, D = len(v), future.shape[1]
     gram = np.repeat((v.T @ v)[None], H, axis=0)
     started = v.any(1) if not v[:, 0].all() else np.ones(n, bool)
     last = len(present) - int(present[::-1].argmax())
