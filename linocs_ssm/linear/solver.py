@@ -173,7 +173,7 @@ def _descend(
     x = np.clip(x, lower, upper)
     evaluate = _remembering(penalised or objective)
     newton = len(x) <= NEWTON_LIMIT
-    spell = 4 if newton else 40
+    spell = 6 if newton else 40
     with np.errstate(over="ignore", invalid="ignore"):
         if penalised is None and movable is None and not evaluate(x)[0] <= 100 * objective.energy + 1e-300:
             return None

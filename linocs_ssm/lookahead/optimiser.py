@@ -42,7 +42,8 @@ def minimise(
     bounded = lower is not None or upper is not None
 
     def clip(point: Array) -> Array:
-        return np.clip(point, lower, upper) if bounded else point
+        point = point if lower is None else np.maximum(point, lower)
+        return point if upper is None else np.minimum(point, upper)
 
     with np.errstate(over="ignore", invalid="ignore"):
         x = clip(x)

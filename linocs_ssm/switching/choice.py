@@ -20,6 +20,7 @@ from linocs_ssm.switching.settings import Settings
 
 RIDGES = (0.0, 0.003, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0)  # in units of a channel's variance
 TOLL = 0.003  # share of the error that a ridge, or a longer horizon, must remove
+OVERFIT = 0.03  # share of the error that a ridge removes when the states have too few rows
 CLEAR = 3.0  # standard errors, over the folds, by which a state must gain to go its own way
 STEPS = 8  # of the optimiser, from the nearest candidate's fit
 
@@ -123,5 +124,21 @@ def choose_together(states: Sequence[Folds], settings: Settings) -> list[Candida
     steady, choices = np.array([state.is_steady(best) for state in states]), []
     for state, own_losses, kind in zip(states, losses, steady, strict=True):
         own, common = allowed[own_losses.argmin()], allowed[losses[steady == kind].sum(0).argmin()]
+        if not kind and common.ridge in ridges[1:-1]:
+            common = _warier(states, common, ridges[ridges.index(common.ridge) + 1])
         choices.append(state.own(own if state.prefers(own, common) else common))
     return choices
+
+
+def _warier(states: Sequence[Folds], best: Candidate, stronger: float) -> Candidate:
+    """The next stronger ridge, if the states overfit and it costs next to nothing.
+
+    The states were found with the held-out rows in view, so those suit them better than new rows will.
+    """
+
+    def loss(candidate: Candidate) -> float:
+        return float(np.average([s.loss(candidate) for s in states], weights=[s.count for s in states]))
+
+    overfit = loss(Candidate(1, 0.0, "observed")) - loss(Candidate(1, best.ridge, "observed")) > OVERFIT
+    warier = best._replace(ridge=stronger)
+    return warier if overfit and loss(warier) - loss(best) < OVERFIT / 3 else best
