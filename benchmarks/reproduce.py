@@ -164,7 +164,7 @@ def neural(path):
     """Fit to 7 minutes of firing rates, and predict the next 3, from 1 to 10 bins ahead."""
     recording = read(path, trials=[(0, 600)], bin_size=0.1, sigma=0.1)
     (rates,) = recording.X if isinstance(recording.X, list) else [recording.X]
-    rates = rates.loc[:, rates[:4200].std() > 0]
+    rates = rates.loc[:, rates.iloc[:4200].std() > 0]
     region = recording.regions
     groups = {name: units.T for name, units in rates.T.groupby(region)}
     table(
@@ -172,7 +172,7 @@ def neural(path):
     )
 
     def compare(name, label, X, family, **paper):
-        X = np.asarray((X - X[:4200].mean()) / X[:4200].std())
+        X = ((X - X.iloc[:4200].mean()) / X.iloc[:4200].std()).to_numpy()
         fits = {"horizon": 1, "ridge": 0}, {"horizon": 1}, {**PAPER, **paper}, {}
         models = (family(max_horizon=10, **options).fit(X[:4200]) for options in fits)
         row(name, label, *(model.score_by_horizon(X[4200:], 10).mean() for model in models))

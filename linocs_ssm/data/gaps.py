@@ -71,7 +71,7 @@ class Filler:
         self, known: Array, times: Array, channels: Array, count: int, rng: np.random.Generator
     ) -> Array:
         """Cells interact only within `order` rows, so their precision matrix is banded."""
-        from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded
+        from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
 
         T, p, F = len(known), self.order, self.filters
         pull = np.zeros_like(known)
@@ -105,7 +105,7 @@ class Filler:
         band[-1] *= 1 + 1e-10
         factor = cholesky_banded(band)
         mean = cho_solve_banded((factor, False), -pull[times, channels])
-        noise = solve_banded((0, width - 1), factor, rng.standard_normal((m, (count + 1) // 2))).T
+        noise = lapack.dtbtrs(factor, rng.standard_normal((m, (count + 1) // 2)))[0].T
         return mean + np.concatenate([noise, -noise])[:count]
 
 

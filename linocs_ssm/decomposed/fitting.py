@@ -116,11 +116,10 @@ def _simplest(judge: Judge, best: Candidate) -> Candidate:
     """Smooth one step further, and drop operators, as far as the withheld rows do not object."""
     smoother = judge(best.settings._replace(span=2 * best.settings.span), best.fits)
     kept = best if smoother.behind(best) else smoother
-    while len(kept.fits[0].mixture.operators) > 1:
-        fewer = judge(kept.settings, [merge_closest(judge.steps, fit) for fit in kept.fits])
-        if fewer.behind(best):
-            break
-        kept = fewer
+    fewer, objections = kept, 0
+    while len(fewer.fits[0].mixture.operators) > 1 and objections < 2:  # one objection may be chance
+        fewer = judge(kept.settings, [merge_closest(judge.steps, fit) for fit in fewer.fits])
+        kept, objections = (kept, objections + 1) if fewer.behind(best) else (fewer, 0)
     return kept
 
 

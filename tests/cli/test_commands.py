@@ -93,7 +93,7 @@ class TestOptions:
         np.testing.assert_allclose(model.A_, direct.A_)
         assert edges_in("out/edges.csv")["<b>", "a,b"] == pytest.approx(direct.B_[1, 0])
         linocs("predict out/model.npz x.csv --forecast 5 --out p.csv")
-        expected = direct.forecast(TABLE[["µV", "a,b"]][:-5], 5, inputs=inputs)
+        expected = direct.forecast(TABLE[["µV", "a,b"]].iloc[:-5], 5, inputs=inputs)
         np.testing.assert_allclose(pd.read_csv("p.csv"), np.column_stack([TABLE.index[-5:], expected]))
 
     def test_predict_matches_columns_by_name_and_keeps_trials_and_times(self, linocs):
@@ -106,7 +106,7 @@ class TestOptions:
         second = pd.read_csv("p.csv", index_col=["trial", "time"]).loc[1]
         np.testing.assert_array_equal(second.index, TABLE.index[:50])
         np.testing.assert_allclose(
-            second[2:], (SYSTEM.y[:48] @ model.A_.T + model.b_) @ model.A_.T + model.b_
+            second.iloc[2:], (SYSTEM.y[:48] @ model.A_.T + model.b_) @ model.A_.T + model.b_
         )
         assert len(linocs("predict out/model.npz x.csv --forecast 3").out.splitlines()) == 4
 

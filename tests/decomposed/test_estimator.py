@@ -57,8 +57,9 @@ def test_trials_share_one_basis():
 
 
 def test_spare_operators_are_named_and_zero():
+    model = DecomposedLinocs(5, max_horizon=8, n_restarts=1)
     with pytest.warns(UserWarning, match="unused.*: 3, 4. Pass n_operators=3"):
-        model = DecomposedLinocs(5, max_horizon=8, n_restarts=1).fit(OLD)
+        model.fit(synthetic.pseudo_switching(700, random_state=0).y)
     assert model.coefficients_.any(0).tolist() == [True] * 3 + [False] * 2
 
 
