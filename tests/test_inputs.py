@@ -222,6 +222,11 @@ def test_a_wrong_option_lists_the_valid_ones(model, options, message):
         model.set_params(**options).fit(Y)
 
 
+def test_the_first_steps_may_have_no_weight(model):
+    model.set_params(weights=[0, 1, 1]).fit(Y)
+    assert np.max(model.horizon_) == 3 and abs(typical(model) - SYSTEM.A).max() < 0.25
+
+
 def test_the_iteration_limit_is_not_convergence(name, model):
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         model.set_params(horizon=8, max_iter=1).fit(Y)

@@ -178,7 +178,8 @@ class _Search:
                 starts = self.models[min(near, key=partial(_distance, candidate))]
             rest = (fold.upto(candidate.horizon) for fold in self.training)
             cases = list(zip(rest, (fold.upto(self.steps) for fold in self.folds), starts, strict=True))
-            job = partial(_hold_out, candidate, step_weights(self.weights, candidate.horizon), self.solve)
+            weights = step_weights("uniform" if candidate.horizon == 1 else self.weights, candidate.horizon)
+            job = partial(_hold_out, candidate, weights, self.solve)
             models, errors = zip(*run_jobs(job, cases, self.n_jobs, "held-out blocks"), strict=True)
             self.models[candidate], self.errors[candidate] = list(models), np.array(errors)
         return self.errors[candidate]
