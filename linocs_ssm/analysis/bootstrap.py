@@ -60,7 +60,7 @@ def bootstrap(
     check_amount("confidence", confidence, positive=True)
     if confidence >= 1:
         raise ValueError(f"confidence={confidence} is not valid. It takes a number between 0 and 1.")
-    if not hasattr(model, "get_params") or "lags" not in model.get_params() or hasattr(model, "smoothness"):
+    if not hasattr(model, "get_params") or "lags" not in model.get_params():
         raise ValueError(
             f"bootstrap takes a LinearLinocs or a SwitchingLinocs, not a {type(model).__name__}."
         )
@@ -95,7 +95,7 @@ def _reader(model: Any, trials: Trials, driven: Trials, seed: int) -> Reader:
     if rank is not None and rank < units.size:
         units = units.reduced(trials, rank)
     reader = Reader(units, model.A_.shape[-1] // trials.n_channels, 1, seed, n_draws=1)
-    return reader if (spread.count[channels.live] == spread.rows).all() else reader.prepared(trials)
+    return reader if spread.is_complete(channels.live) else reader.prepared(trials)
 
 
 def _variance(

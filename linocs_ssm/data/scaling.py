@@ -43,9 +43,9 @@ class Spread:
     def deviation(self) -> Array:
         return np.sqrt(self.squares / np.maximum(self.count, 1))
 
-    @property
-    def complete(self) -> bool:
-        return bool((self.count == self.rows).all())
+    def is_complete(self, channels: Array) -> bool:
+        """Whether those channels have no missing cell."""
+        return bool((self.count[channels] == self.rows).all())
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -214,8 +214,7 @@ class LinearLinocs(LookaheadEstimator):
         if units.size * self.lags > 400 and plan.horizon != 1:
             message = f"The time of a fit grows with the cube of its {units.size} channels. rank= is quicker."
             warnings.warn(message, UserWarning, stacklevel=3)
-        complete = (spreads[0].count[units.channels.live] == spreads[0].rows).all()
-        return reader if complete else reader.prepared(trials)
+        return reader if spreads[0].is_complete(units.channels.live) else reader.prepared(trials)
 
     def _fit_batches(
         self,
@@ -274,9 +273,6 @@ class LinearLinocs(LookaheadEstimator):
             warnings.warn("Missing inputs are taken to be at their training mean.", UserWarning, stacklevel=4)
             return np.where(np.isnan(u), self._input_mean_, u)
         return u
-
-    def _predict(self, arrays: Sequence[Array], inputs: Sequence[Array], steps: int) -> list[Array]:
-        return next(islice(self._predict_each(arrays, inputs), min(steps, max(map(len, arrays))) - 1, None))
 
     def _predict_each(self, arrays: Sequence[Array], inputs: Sequence[Array]) -> Iterator[list[Array]]:
         model, pairs = self._dynamics(), zip(arrays, map(self._complete, inputs), strict=True)

@@ -46,7 +46,7 @@ class Ledger:
                     "Begin with a batch that has data in every channel and input."
                 )
         reader = self.reader
-        if reader.filler is None and (spreads[0].count[units.channels.live] < spreads[0].rows).any():
+        if reader.filler is None and not spreads[0].is_complete(units.channels.live):
             reader = reader.prepared(trials)
         folds, total = reader.folds(trials, inputs, FOLDS)
         span, lengths = reader.horizon + reader.lags - 1, trials.lengths

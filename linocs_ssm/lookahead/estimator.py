@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from itertools import count, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ def finite_run(run: Callable[..., Array], *arguments: Any) -> Array:
 
 
 class LookaheadEstimator(BaseEstimator):
-    """Base of the estimators. A family supplies `fit`, `_predict`, `forecast`, `simulate` and `summary`.
+    """Base of the estimators. A family supplies `fit`, `_predict_each` and the other verbs.
 
     Everything that `fit` learns lives in attributes whose names end in an underscore, and is made of
     arrays, numbers, text, None, lists and dicts alone. That is what `save` writes.
@@ -71,20 +71,20 @@ class LookaheadEstimator(BaseEstimator):
 
     def _predict(self, arrays: Sequence[Array], inputs: Sequence[Array], steps: int) -> list[Array]:
         """One (T, D) prediction for each trial, in the user's units."""
-        raise NotImplementedError
+        return next(islice(self._predict_each(arrays, inputs), min(steps, max(map(len, arrays))) - 1, None))
 
     def _predict_each(self, arrays: Sequence[Array], inputs: Sequence[Array]) -> Iterator[list[Array]]:
-        """`_predict` at 1, 2, 3, ... steps. A family overrides this if each step can build on the last."""
-        return (self._predict(arrays, inputs, steps) for steps in count(1))
+        """`_predict` at 1, 2, 3, ... steps."""
+        raise NotImplementedError
 
     def _admit(
-        self, X: Any, inputs: Any = None, *, standardize: bool = True
+        self, X: Any, inputs: Any, *, standardize: bool, centre: bool
     ) -> tuple[Trials, Trials, Scaling]:
         """Check the training data, warn of degenerate channels, and forget any earlier fit."""
         trials = as_trials(X)
         driven = as_inputs(inputs, trials.lengths)
         spread = measure(trials)
-        scaling = Scaling.of(spread, standardize=standardize)
+        scaling = Scaling.of(spread, standardize=standardize, centre=centre)
         review(trials, spread, scaling)
         self._remember(trials, driven)
         return trials, driven, scaling

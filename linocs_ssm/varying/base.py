@@ -1,8 +1,9 @@
 """What the two estimators with an operator for every step share: options, units and verbs."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -108,6 +109,9 @@ class PerStepEstimator(LookaheadEstimator):
         if any(np.isinf(run).any() for run in runs):
             raise ValueError(f"The dynamics are unstable, and overflow within {steps} steps. Ask for fewer.")
         return runs
+
+    def _predict_each(self, arrays: Sequence[Array], inputs: Sequence[Array]) -> Iterator[list[Array]]:
+        return (self._predict(arrays, inputs, steps) for steps in count(1))
 
     def _track(self, arrays: Sequence[Array], inputs: Sequence[Array], ahead: int) -> list[Array]:
         units = Units.from_data(self._units_)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -109,9 +108,10 @@ class SwitchingLinocs(LookaheadEstimator):
         check_shared(self)
         settings = Settings(**{name: getattr(self, name) for name in OPTIONS})
         seeds = np.random.default_rng(draw_seed(self.random_state)).integers(2**32, size=self.n_restarts)
-        trials, driven, _ = self._admit(X, inputs)
+        trials, driven, channels = self._admit(
+            X, inputs, standardize=self.standardize, centre=self.fit_offset
+        )
         check_horizon(settings.horizon, trials.lengths, self.lags)
-        channels = Scaling.of(measure(trials), standardize=self.standardize, centre=self.fit_offset)
         self._scalings_ = [
             vars(channels),
             vars(Scaling.of(measure(driven, "inputs"), centre=self.fit_offset)),
@@ -218,9 +218,6 @@ class SwitchingLinocs(LookaheadEstimator):
         if any(np.isnan(u).any() for u in driven):
             warnings.warn("Missing inputs are taken to be at their training mean.", stacklevel=3)
         return [units.forward(rows) for rows in arrays], [np.nan_to_num(u) for u in driven]
-
-    def _predict(self, arrays: Sequence[Array], inputs: Sequence[Array], steps: int) -> list[Array]:
-        return next(islice(self._predict_each(arrays, inputs), min(steps, max(map(len, arrays))) - 1, None))
 
     def _predict_each(self, arrays: Sequence[Array], inputs: Sequence[Array]) -> Iterator[list[Array]]:
         channels = self._units().channels
