@@ -12,7 +12,19 @@ import linocs_ssm
 from linocs_adapters.ssm import SwitchingLinocs
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["data", "lookahead", "linear", "switching", "varying", "decomposed", "analysis", "synthetic", "cli"]
+LAYERS = [
+    "data",
+    "io",
+    "lookahead",
+    "linear",
+    "switching",
+    "varying",
+    "decomposed",
+    "networks",
+    "plots",
+    "synthetic",
+    "cli",
+]
 
 
 def imports(path):

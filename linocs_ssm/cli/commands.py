@@ -17,18 +17,18 @@ import numpy as np
 import pandas as pd
 
 import linocs_ssm
-from linocs_ssm.analysis.graphs import check_selection
-from linocs_ssm.analysis.operators import STATISTICS, changes_in_time
 from linocs_ssm.cli import results
 from linocs_ssm.cli.folder import check_folder, publish
 from linocs_ssm.cli.parser import FITTING, READING, SELECTING, in_flags
-from linocs_ssm.data.cells import as_name
-from linocs_ssm.data.files import Recording, read, read_grid
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.options import check_count
 from linocs_ssm.data.scaling import measure
 from linocs_ssm.data.trials import as_trials, distinct
-from linocs_ssm.lookahead.storage import load, replacing
+from linocs_ssm.io.cells import as_name
+from linocs_ssm.io.files import Recording, read, read_grid
+from linocs_ssm.io.storage import load, replacing
+from linocs_ssm.networks.graphs import check_selection
+from linocs_ssm.networks.operators import STATISTICS, changes_in_time
 
 MOST_NOTES = 12
 MOST_EDGES = 100_000  # in a graph, unless --top asks for more

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 
-from linocs_ssm.lookahead.storage import replacing
+from linocs_ssm.io.storage import replacing
 
 SUMMARY = "summary.json"  # also lists the result's files
 MOST_LINKS = 2000

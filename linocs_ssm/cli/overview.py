@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from linocs_ssm.analysis import plots
-from linocs_ssm.analysis.operators import changes_in_time
-from linocs_ssm.data.files import Recording
+from linocs_ssm import plots
+from linocs_ssm.io.files import Recording
+from linocs_ssm.networks.operators import changes_in_time
 
 WIDTH = 14  # inches
 MOST_GRAPHS = 8

@@ -13,12 +13,12 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from linocs_ssm.analysis.graphs import to_networkx
 from linocs_ssm.cli.folder import SUMMARY
 from linocs_ssm.cli.overview import overview
-from linocs_ssm.data.cells import FORMULA_STARTS, is_value
-from linocs_ssm.data.files import Recording
-from linocs_ssm.lookahead.storage import write
+from linocs_ssm.io.cells import FORMULA_STARTS, is_value
+from linocs_ssm.io.files import Recording
+from linocs_ssm.io.storage import write
+from linocs_ssm.networks.graphs import to_networkx
 
 STRONGEST = 8
 

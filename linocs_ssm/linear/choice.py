@@ -10,7 +10,7 @@ import numpy as np
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics, inverse, is_steady, squared_errors, variation
-from linocs_ssm.linear.solver import CAUTION, NOTHING, Knowledge, solve
+from linocs_ssm.linear.solver import NOISE_PRIOR, UNCONSTRAINED, Constraints, solve
 from linocs_ssm.lookahead.running import run_jobs
 from linocs_ssm.lookahead.weights import Weights, ladder, step_weights
 
@@ -43,8 +43,8 @@ def choose(
     anchor: str = "auto",
     weights: Weights = "uniform",
     steps: int | None = None,
-    known: Knowledge = NOTHING,
-    caution: float = CAUTION,
+    constraints: Constraints = UNCONSTRAINED,
+    noise_prior: float = NOISE_PRIOR,
     max_iter: int = 60,
     tol: float = 1e-6,
     n_jobs: int | None = None,
@@ -62,7 +62,7 @@ def choose(
         total,
         steps,
         weights,
-        partial(solve, known=known, caution=caution, max_iter=max_iter, tol=tol),
+        partial(solve, constraints=constraints, noise_prior=noise_prior, max_iter=max_iter, tol=tol),
         n_jobs,
     )
     scarce = total.count[0] <= total.n_regressors

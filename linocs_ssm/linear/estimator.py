@@ -9,15 +9,15 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from linocs_ssm.data.lags import companion
 from linocs_ssm.data.options import check_amount, check_count, check_horizon, check_shared, check_support
 from linocs_ssm.data.scaling import Scaling, Spread, measure, review, review_inputs
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
 from linocs_ssm.linear import prediction, report
-from linocs_ssm.linear.fitting import FOLDS, LONGEST_AUTO, Plan, affordable, fit_sums, knowledge
+from linocs_ssm.linear.fitting import FOLDS, LONGEST_AUTO, Plan, affordable, constraints_of, fit_sums
 from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics
 from linocs_ssm.linear.reading import Reader
-from linocs_ssm.linear.stability import companion
 from linocs_ssm.linear.stream import Ledger, batches, is_stream, record
 from linocs_ssm.linear.units import Units
 from linocs_ssm.lookahead.estimator import LookaheadEstimator, finite_run
@@ -250,8 +250,8 @@ class LinearLinocs(LookaheadEstimator):
     ) -> Self:
         """Fit to the folds' sums and, last in `sums`, their total."""
         support = check_support(self.support, trials.labels, self.lags)
-        known = knowledge(units, self.lags, support, self.fit_offset, self.max_radius)
-        fit = fit_sums(plan, known, sums[:-1], sums[-1], longer)
+        constraints = constraints_of(units, self.lags, support, self.fit_offset, self.max_radius)
+        fit = fit_sums(plan, constraints, sums[:-1], sums[-1], longer)
         model, values = units.restore(fit.model), np.linalg.eigvals(companion(fit.model.A)).astype(complex)
         self._remember(trials, driven)
         self.A_, self.b_, self.B_ = model.A.copy(), model.b.copy(), model.B.copy()

@@ -12,7 +12,7 @@ from linocs_ssm.linear.choice import Candidate, Choice, choose
 from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics, is_steady, relative_errors
 from linocs_ssm.linear.reading import cut
-from linocs_ssm.linear.solver import Knowledge, solve
+from linocs_ssm.linear.solver import Constraints, solve
 from linocs_ssm.linear.units import Units
 from linocs_ssm.lookahead.weights import Weights, run_rounds
 
@@ -75,23 +75,23 @@ def affordable(D: int, lags: int, M: int, longest: int) -> int:
     return longest
 
 
-def knowledge(
+def constraints_of(
     units: Units, lags: int, support: Array | None, fit_offset: bool, max_radius: float | None
-) -> Knowledge:
+) -> Constraints:
     """What the user knows, in the units of the sums. `support` is (D, D * lags)."""
     n, live = units.size * lags, units.channels.live
     if support is None and fit_offset:
-        return Knowledge(None, max_radius)
+        return Constraints(None, max_radius)
     free = np.ones((units.size, n + 1 + int(units.inputs.live.sum())), bool)
     free[:, n] = fit_offset
     if support is not None:
         free[:, :n] = support[live][:, np.tile(live, lags)]
-    return Knowledge(free, max_radius)
+    return Constraints(free, max_radius)
 
 
 def fit_sums(
     plan: Plan,
-    known: Knowledge,
+    constraints: Constraints,
     folds: Sequence[Moments],
     total: Moments,
     longer: Callable[[], Moments] | None = None,
@@ -106,7 +106,12 @@ def fit_sums(
     if plan.chooses and len(folds) > 1:
         options: dict[str, Any] = {name: getattr(plan, name) for name in ("horizon", "ridge", "anchor")}
         choice = choose(
-            folds, **options, weights=plan.weights, steps=plan.max_horizon, known=known, n_jobs=plan.n_jobs
+            folds,
+            **options,
+            weights=plan.weights,
+            steps=plan.max_horizon,
+            constraints=constraints,
+            n_jobs=plan.n_jobs,
         )
         settings = choice.best
     else:  # nothing to choose, or too few rows to hold any out
@@ -118,18 +123,24 @@ def fit_sums(
         )
     if choice and choice.steady and longer:
         sums = longer()
-        fit = _fit(plan, known, sums, settings._replace(horizon=sums.horizon), choice)
+        fit = _fit(plan, constraints, sums, settings._replace(horizon=sums.horizon), choice)
         if is_steady(fit.history[-1]["errors"]):
             return fit
-    return _fit(plan, known, total, settings, choice)
+    return _fit(plan, constraints, total, settings, choice)
 
 
-def _fit(plan: Plan, known: Knowledge, sums: Moments, settings: Candidate, choice: Choice | None) -> Fit:
+def _fit(
+    plan: Plan, constraints: Constraints, sums: Moments, settings: Candidate, choice: Choice | None
+) -> Fit:
     models: list[Dynamics] = []
 
     def play(w: Array) -> Array:
         start = models[-1] if models else None
-        options: dict[str, Any] = {"ridge": settings.ridge, "anchor": settings.anchor, "known": known}
+        options: dict[str, Any] = {
+            "ridge": settings.ridge,
+            "anchor": settings.anchor,
+            "constraints": constraints,
+        }
         models[:] = [solve(sums, w, **options, start=start, max_iter=plan.max_iter)]
         return relative_errors(models[0], sums.upto(len(w)))
 

@@ -113,7 +113,7 @@ class Objective:
 
     With the denoised anchor, `shares` has one entry in [0, 1) for each channel: R[i, i] as a share of its
     `ceiling`, 1 / Σ⁻¹[i, i], which is the variance that the other regressors leave unexplained.
-    `prior = (J, h)` adds tr(θ J θᵀ) - 2 tr(θ h) to the squared error of each step. `caution` adds that
+    `prior = (J, h)` adds tr(θ J θᵀ) - 2 tr(θ h) to the squared error of each step. `noise_prior` adds that
     many times Σ (R[i, i] / variance / (1 - share))². In a channel with no memory, signal and noise look
     alike, and its column of A would otherwise grow as 1 / (1 - share) to fit chance.
     """
@@ -126,7 +126,7 @@ class Objective:
         ridge: float = 0.0,
         denoise: bool = False,
         prior: tuple[Array, Array] | None = None,
-        caution: float = 0.0,
+        noise_prior: float = 0.0,
     ) -> None:
         self.moments = moments = moments.upto(len(weights))
         D, n, q = moments.n_channels, moments.n_state, moments.n_regressors
@@ -137,7 +137,7 @@ class Objective:
         self.energy = float(weights @ moments.energy.sum(1))
         self.share = weights * moments.count  # of each step in the loss
         self.prior = None if prior is None else (prior[0] * weights.sum(), prior[1].T * weights.sum())
-        self.caution = np.zeros(0)
+        self.noise_prior = np.zeros(0)
         self.ridge = None
         if ridge:
             self.ridge = np.outer(np.repeat(ridge * self.share, D), np.arange(moments.gram.shape[1]) != n)
@@ -148,7 +148,7 @@ class Objective:
             self.ceiling = 1 / np.diag(precision).reshape(-1, D).max(0)
             gram = moments.gram[first] / moments.count[first]
             unexplained = self.ceiling / np.maximum(np.diag(gram)[:D] - gram[n, :D] ** 2, self.ceiling)
-            self.caution = caution * weights.sum() * unexplained**2
+            self.noise_prior = noise_prior * weights.sum() * unexplained**2
             self.leak = precision * np.tile(self.ceiling, moments.lags)[:, None]
 
     def pack(self, dynamics: Dynamics) -> Array:
@@ -179,8 +179,8 @@ class Objective:
             shares = x[D * q :]
             pull[:, :n] -= leaked * np.resize(shares, n)
             odds = shares / (1 - shares)
-            loss += self.caution @ odds**2
-            gradient[D * q :] += self.caution * odds * (1 + odds) ** 2
+            loss += self.noise_prior @ odds**2
+            gradient[D * q :] += self.noise_prior * odds * (1 + odds) ** 2
         if self.ridge is not None:
             shrink = self.ridge * W
             loss, pull = loss + np.vdot(shrink, W), pull + shrink
@@ -212,7 +212,7 @@ class Objective:
         if self.ridge is not None:
             hessian[: D * q, : D * q] += (dW * self.ridge).reshape(D * q, -1) @ dW.reshape(D * q, -1).T
         shares = np.arange(D * q, len(x))
-        hessian[shares, shares] += self.caution / (1 - x[shares]) ** 4
+        hessian[shares, shares] += self.noise_prior / (1 - x[shares]) ** 4
         if self.prior is not None:
             hessian[: D * q, : D * q] += np.kron(np.eye(D), self.prior[0])
         return 2 * hessian
@@ -234,7 +234,7 @@ class Objective:
         return (
             2 * effects.T @ effects,
             regressors,
-            2 * (shares[: len(x) - D * q] + self.caution / (1 - x[D * q :]) ** 4),
+            2 * (shares[: len(x) - D * q] + self.noise_prior / (1 - x[D * q :]) ** 4),
         )
 
     def _states(self, theta: Array) -> Array:

@@ -21,13 +21,13 @@ from linocs_ssm.linear.stability import excess, spectral_radius, within_radius
 from linocs_ssm.lookahead.optimiser import minimise
 from linocs_ssm.lookahead.weights import ladder
 
-CAUTION = 5.0  # squared residuals that a noise share of one half must explain, in a channel with no memory
+NOISE_PRIOR = 5.0  # squared residuals that a noise share of 1/2 must explain, in a channel with no memory
 DEPENDENT = 1e-11  # share of their variance under which a combination of regressors counts as zero
 NEWTON_LIMIT = 110  # parameters up to which the full Gauss-Newton matrix pays for itself
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class Constraints:
     """What is known beforehand, in the units of the sums."""
 
     free: Array | None = None  # boolean, shaped as θ = [A, b, B]: entries that may differ from zero
@@ -35,7 +35,7 @@ class Knowledge:
     prior: tuple[Array, Array] | None = None  # Gaussian: precision J (q, q) and h (q, D), with mean J⁻¹ h
 
 
-NOTHING = Knowledge()
+UNCONSTRAINED = Constraints()
 
 
 def solve(
@@ -44,9 +44,9 @@ def solve(
     *,
     ridge: float = 0.0,
     anchor: str = "observed",
-    known: Knowledge = NOTHING,
+    constraints: Constraints = UNCONSTRAINED,
     start: Dynamics | None = None,
-    caution: float = CAUTION,
+    noise_prior: float = NOISE_PRIOR,
     max_iter: int = 2000,
     tol: float = 1e-10,
 ) -> Dynamics:
@@ -56,14 +56,14 @@ def solve(
     minima. One step cannot tell measurement noise from dynamics, so there both anchors are the same.
     """
     denoise = anchor == "denoised" and int(np.count_nonzero(weights)) > 1
-    prior, plain = _pinned(moments, known.prior), least_squares(moments, ridge, known)
+    prior, plain = _pinned(moments, constraints.prior), least_squares(moments, ridge, constraints)
     residual = squared_errors(plain, moments.upto(1))[0] / max(moments.count[0] * moments.n_channels, 1e-300)
-    caution *= residual
+    noise_prior *= residual
 
     def objective(horizon: int) -> Objective:
         w = weights[:horizon] if weights[:horizon].any() else np.ones(horizon)
         return Objective(
-            moments, w, ridge=ridge, denoise=denoise and horizon > 1, prior=prior, caution=caution
+            moments, w, ridge=ridge, denoise=denoise and horizon > 1, prior=prior, noise_prior=noise_prior
         )
 
     final = objective(len(weights))
@@ -71,26 +71,26 @@ def solve(
     if len(weights) == 1:
         model = plain
     else:
-        start = start or _from_shift(final.moments, known, residual)
-        model = None if start is None else _descend(final, start, known, max_iter, tol)
+        start = start or _from_shift(final.moments, constraints, residual)
+        model = None if start is None else _descend(final, start, constraints, max_iter, tol)
     if model is None:
         model = plain
         for horizon in ladder(len(weights))[1:-1]:
-            model = _descend_surely(objective(horizon), model, known, min(max_iter, 30), max(tol, 1e-4))
-        model = _descend_surely(final, model, known, max_iter, tol)
-    if known.max_radius is not None and spectral_radius(model.A) > known.max_radius * (1 - 1e-10):
-        model = _stabilise(final, model, known, known.max_radius, max_iter, tol)
+            model = _descend_surely(objective(horizon), model, constraints, min(max_iter, 30), max(tol, 1e-4))
+        model = _descend_surely(final, model, constraints, max_iter, tol)
+    if constraints.max_radius is not None and spectral_radius(model.A) > constraints.max_radius * (1 - 1e-10):
+        model = _stabilise(final, model, constraints, constraints.max_radius, max_iter, tol)
     return model
 
 
-def least_squares(moments: Moments, ridge: float = 0.0, known: Knowledge = NOTHING) -> Dynamics:
+def least_squares(moments: Moments, ridge: float = 0.0, constraints: Constraints = UNCONSTRAINED) -> Dynamics:
     """The one-step fit. Where the data leave it open, the smallest such operator."""
     n, q = moments.n_state, moments.n_regressors
     gram = moments.gram[0, :q, :q] + np.diag(ridge * moments.count[0] * (np.arange(q) != n))
     cross = moments.cross[0, :, :q]
-    if known.prior is not None:
-        gram, cross = gram + known.prior[0], cross + known.prior[1].T
-    free = np.ones(cross.shape, bool) if known.free is None else known.free
+    if constraints.prior is not None:
+        gram, cross = gram + constraints.prior[0], cross + constraints.prior[1].T
+    free = np.ones(cross.shape, bool) if constraints.free is None else constraints.free
     alike: dict[bytes, list[int]] = {}
     for row, pattern in enumerate(free):
         alike.setdefault(pattern.tobytes(), []).append(row)
@@ -122,7 +122,7 @@ def _pinned(moments: Moments, prior: tuple[Array, Array] | None) -> tuple[Array,
     return precision + 1e-5 * open_directions @ open_directions.T, pull
 
 
-def _from_shift(moments: Moments, known: Knowledge, residual: float) -> Dynamics | None:
+def _from_shift(moments: Moments, constraints: Constraints, residual: float) -> Dynamics | None:
     """A start from C[k + 1] = A C[k], a relation of the lagged sums that measurement noise does not touch.
 
     It spares the growing horizon, but is sound only for exact dynamics. So it is offered only if it
@@ -139,25 +139,25 @@ def _from_shift(moments: Moments, known: Knowledge, residual: float) -> Dynamics
     model = Dynamics.of(theta[:, :n], theta[:, n])
     errors = squared_errors(model, moments)
     sound = errors[0] <= 1.25 * residual * n * count[0] and is_steady(errors / (variation(moments) + 1e-300))
-    return model if sound and known.free is None else None
+    return model if sound and constraints.free is None else None
 
 
 def _descend_surely(
-    objective: Objective, start: Dynamics, known: Knowledge, max_iter: int, tol: float
+    objective: Objective, start: Dynamics, constraints: Constraints, max_iter: int, tol: float
 ) -> Dynamics:
     """As `_descend`, but a start that blows up is damped until it does not."""
     for radius in (None, 1.0, 0.5):
         damped = start if radius is None else _with_operator(start, within_radius(start.A, radius))
-        if (model := _descend(objective, damped, known, max_iter, tol)) is not None:
+        if (model := _descend(objective, damped, constraints, max_iter, tol)) is not None:
             return model
     nothing = replace(start, theta=np.zeros_like(start.theta), converged=False)
-    return _descend(objective, nothing, known, max_iter, tol) or nothing
+    return _descend(objective, nothing, constraints, max_iter, tol) or nothing
 
 
 def _descend(
     objective: Objective,
     start: Dynamics,
-    known: Knowledge,
+    constraints: Constraints,
     max_iter: int,
     tol: float,
     penalised: Callable[[Array], tuple[float, Array]] | None = None,
@@ -166,7 +166,7 @@ def _descend(
     """L-BFGS in whitened coordinates, whitened afresh as the model moves. None if the start blows up."""
     x, size = objective.pack(start), start.theta.size
     lower, upper = np.zeros(len(x)), np.full(len(x), MOST_NOISE)
-    upper[:size] = np.inf if known.free is None else np.where(known.free, np.inf, 0).ravel()
+    upper[:size] = np.inf if constraints.free is None else np.where(constraints.free, np.inf, 0).ravel()
     lower[:size] = -upper[:size]
     if movable is not None:
         lower[:size], upper[:size] = (np.where(movable, bound[:size], x[:size]) for bound in (lower, upper))
@@ -237,7 +237,12 @@ def _kronecker(objective: Objective, x: Array) -> Callable[[Array], Array]:
 
 
 def _stabilise(
-    objective: Objective, model: Dynamics, known: Knowledge, max_radius: float, max_iter: int, tol: float
+    objective: Objective,
+    model: Dynamics,
+    constraints: Constraints,
+    max_radius: float,
+    max_iter: int,
+    tol: float,
 ) -> Dynamics:
     """Press the eigenvalues inside by a growing penalty, hold the bound exactly, then refit the rest."""
     in_A = np.broadcast_to(np.arange(objective.shape[1]) < len(model.anchor), objective.shape).ravel()
@@ -245,7 +250,7 @@ def _stabilise(
 
     def held(candidate: Dynamics) -> Dynamics:
         inside = _with_operator(candidate, within_radius(candidate.A, max_radius))
-        return _descend(objective, inside, known, max_iter, tol, movable=~in_A) or inside
+        return _descend(objective, inside, constraints, max_iter, tol, movable=~in_A) or inside
 
     pressed = model
     for strength in objective.energy * np.array([1.0, 1e2, 1e4])[: 3 if max_iter > 5 else 2]:
@@ -257,7 +262,8 @@ def _stabilise(
             return loss + strength * over, gradient
 
         pressed = (
-            _descend(objective, pressed, known, min(max(max_iter // 4, 3), 150), tol, penalised) or pressed
+            _descend(objective, pressed, constraints, min(max(max_iter // 4, 3), 150), tol, penalised)
+            or pressed
         )
     best = min(held(model), held(pressed), key=lambda candidate: objective(objective.pack(candidate))[0])
     return replace(best, converged=model.converged)

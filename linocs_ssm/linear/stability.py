@@ -2,12 +2,8 @@
 
 import numpy as np
 
+from linocs_ssm.data.lags import companion
 from linocs_ssm.data.trials import Array
-
-
-def companion(A: Array) -> Array:
-    """The square operator on the stacked lags, from A of shape (D, D * lags)."""
-    return np.vstack([A, np.eye(A.shape[1] - len(A), A.shape[1])])
 
 
 def spectral_radius(A: Array) -> float:

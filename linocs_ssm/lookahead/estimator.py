@@ -64,7 +64,7 @@ class LookaheadEstimator(BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to an npz file, which `linocs_ssm.load` reads."""
-        from linocs_ssm.lookahead.storage import save
+        from linocs_ssm.io.storage import save
 
         check_is_fitted(self)
         save(self, path)

@@ -14,7 +14,7 @@ from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.choice import Candidate, is_steady, predictable_steps
 from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics, squared_errors, variation
-from linocs_ssm.linear.solver import Knowledge, solve
+from linocs_ssm.linear.solver import Constraints, solve
 from linocs_ssm.lookahead.weights import step_weights
 from linocs_ssm.switching.settings import Settings
 
@@ -26,18 +26,22 @@ STEPS = 8  # of the optimiser, from the nearest candidate's fit
 
 # The solver's prior against large noise shares, but far weaker than for one linear system. Within a state a
 # slow direction often varies less than the noise, and the full prior would have it decay at once.
-solve_state = partial(solve, caution=0.05)
+solve_state = partial(solve, noise_prior=0.05)
 
 
 class Folds:
     """One state's blocks, which fit and score candidates on demand."""
 
-    def __init__(self, blocks: Sequence[Moments], settings: Settings, known: Knowledge) -> None:
+    def __init__(self, blocks: Sequence[Moments], settings: Settings, constraints: Constraints) -> None:
         total = reduce(Moments.__add__, blocks)
         self.longest, self.count = total.horizon, float(total.count[0])
         self.steps = min(settings.max_horizon or predictable_steps(total), self.longest)
         self.pairs = [(total - block, block.upto(self.steps)) for block in blocks]
-        self.spread, self.weights, self.known = variation(total)[: self.steps], settings.weights, known
+        self.spread, self.weights, self.constraints = (
+            variation(total)[: self.steps],
+            settings.weights,
+            constraints,
+        )
         self.fits: dict[Candidate, tuple[list[Dynamics], Array]] = {}
 
     def own(self, candidate: Candidate) -> Candidate:
@@ -59,7 +63,7 @@ class Folds:
                     w,
                     ridge=ridge,
                     anchor=anchor,
-                    known=self.known,
+                    constraints=self.constraints,
                     start=start,
                     max_iter=STEPS,
                     tol=1e-3,

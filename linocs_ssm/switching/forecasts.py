@@ -6,9 +6,10 @@ from itertools import count
 
 import numpy as np
 
+from linocs_ssm.data.lags import stack_lags
 from linocs_ssm.data.trials import Array
 from linocs_ssm.switching.gaps import condition, invert
-from linocs_ssm.switching.regimes import Regimes, pasts
+from linocs_ssm.switching.regimes import Regimes
 
 # From x[t-1] (n, D) and u[t] (n, M) to p(z[t] | z[t-1]), as (n, K, K), or (1, K, K) if it never changes.
 Transitions = Callable[[Array, Array], Array]
@@ -63,7 +64,7 @@ class Outlook:
         cls, regimes: Regimes, transitions: Transitions, rows: Array, inputs: Array, beliefs: Array
     ) -> "Outlook":
         """A start at each row that has a full past: `lags - 1` to the last."""
-        known = pasts(fill_gaps(regimes, rows, inputs, beliefs), regimes.lags)
+        known = stack_lags(fill_gaps(regimes, rows, inputs, beliefs), regimes.lags)
         return cls(regimes, transitions, beliefs[regimes.lags - 1 :], known[None])
 
     def run(self, inputs: Iterator[Array]) -> Iterator[tuple[Array, Array]]:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from linocs_ssm.data.lags import stack_lags
 from linocs_ssm.data.trials import Array
 from linocs_ssm.switching.forecasts import TINY, Outlook, Transitions, mix
-from linocs_ssm.switching.regimes import Regimes, pasts
+from linocs_ssm.switching.regimes import Regimes
 
 NEWTON_STEPS = 4
 
@@ -70,7 +71,7 @@ def signal_subspace(trials: Sequence[Array], D: int) -> tuple[Array, Array]:
     scale = rows.std(0)
     components = _leading(rows / scale, min(4 * D, len(rows) // 20 + 1)) / scale[:, None]
     lags = min(2, max(map(len, trials)) - 1)
-    before = np.vstack([pasts(y @ components, lags)[:-1] for y in trials])
+    before = np.vstack([stack_lags(y @ components, lags)[:-1] for y in trials])
     after = np.vstack([y[lags:] for y in trials])
     noise = np.mean((after - before @ np.linalg.lstsq(before, after, rcond=None)[0]) ** 2, axis=0)
     noise = np.maximum(noise, 1e-4 * scale**2)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from linocs_ssm.data.lags import stack_lags
 from linocs_ssm.data.trials import Array
 from linocs_ssm.switching.gaps import condition, invert
 
@@ -52,14 +53,14 @@ class Regimes:
         K, D = self.b.shape
         later = rows[self.lags :]
         columns = np.hstack(
-            [later, pasts(rows, self.lags)[:-1], inputs[self.lags :], np.ones((len(later), 1))]
+            [later, stack_lags(rows, self.lags)[:-1], inputs[self.lags :], np.ones((len(later), 1))]
         )
         maps = np.concatenate([np.tile(np.eye(D), (K, 1, 1)), -self.A, -self.B, -self.b[:, :, None]], axis=2)
         return (maps @ columns.T).transpose(0, 2, 1)
 
     def log_likelihoods(self, rows: Array, inputs: Array) -> Array:
         """(T - lags, K) log density of each row's present cells, given the present cells of its past."""
-        past, D = pasts(rows, self.lags)[:-1], rows.shape[1]
+        past, D = stack_lags(rows, self.lags)[:-1], rows.shape[1]
         undriven, columns = rows[self.lags :] - self.drive(inputs[self.lags :]), []
         for k, (A, mean) in enumerate(zip(self.A, self.mean, strict=True)):
             residual, of_past = np.hstack([-A, np.eye(D)]), invert(self.covariance[k])
@@ -68,9 +69,3 @@ class Regimes:
             both = condition(np.hstack([past, undriven[k]]), np.r_[mean, A @ mean], of_both)
             columns.append(both.log_density - condition(past, mean, of_past).log_density)
         return np.column_stack(columns)
-
-
-def pasts(rows: Array, lags: int) -> Array:
-    """The pasts of rows `lags` to T, the last of which lies beyond the recording."""
-    count = max(len(rows) - lags + 1, 0)
-    return np.hstack([rows[lags - lag : lags - lag + count] for lag in range(1, lags + 1)])

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from linocs_ssm.data.lags import stack_lags
 from linocs_ssm.data.options import check_choice
 from linocs_ssm.data.scaling import Scaling, Spread
 from linocs_ssm.data.trials import Array
-from linocs_ssm.switching.regimes import pasts
 
 BLOCK, MOST_BLOCKS, MOST_COMPONENTS = 12, 600, 12
 STARTS, ROUNDS = 16, 15
@@ -50,7 +50,7 @@ def _components(z: Array) -> Array:
 def _by_blocks(z: Array, known: Array, inputs: Array, K: int, rng: Any) -> Array:
     (T, D), u = z.shape, np.nan_to_num(Scaling.of(Spread.of(inputs)).forward(inputs))
     lags = int(np.clip(T // (40 * K * D), 1, 3))  # more lags see through measurement noise
-    steps = np.hstack([np.ones((T - lags, 1)), u[lags:], pasts(z, lags)[:-1], z[lags:]])
+    steps = np.hstack([np.ones((T - lags, 1)), u[lags:], stack_lags(z, lags)[:-1], z[lags:]])
     steps *= np.convolve(~known, np.ones(lags + 1), "valid")[:, None] == 0
     count = len(steps) // BLOCK
     picked = np.sort(rng.permutation(count)[:MOST_BLOCKS])

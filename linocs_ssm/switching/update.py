@@ -9,10 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.choice import Candidate
-from linocs_ssm.linear.fitting import affordable, knowledge
+from linocs_ssm.linear.fitting import affordable, constraints_of
 from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics, relative_errors
-from linocs_ssm.linear.solver import Knowledge
+from linocs_ssm.linear.solver import Constraints
 from linocs_ssm.lookahead.running import one_thread
 from linocs_ssm.lookahead.weights import run_rounds, step_weights
 from linocs_ssm.switching.choice import Folds, choose_together, solve_state
@@ -96,19 +96,19 @@ def update_operators(
     profiles = steps.profiles()
     due = settings.automatic and not one_step and plan.is_due(profiles)
     least = 1e-9 if one_step or settings.horizon == 1 else NEGLIGIBLE
-    active: dict[int, tuple[Windows, Knowledge]] = {}
+    active: dict[int, tuple[Windows, Constraints]] = {}
     for k in range(K):
         if due or shift(profiles[k], memo.solved_for.get(k)) >= AT_REST:
             windows = Windows.of(rows, inputs, steps, k, lags, least)
             support = None if settings.support is None else allowed[k]
-            known = knowledge(frame.units, lags, support, settings.fit_offset, settings.max_radius)
+            constraints = constraints_of(frame.units, lags, support, settings.fit_offset, settings.max_radius)
             if windows.stay.sum() >= (1e-9 if one_step else 1):
-                active[k] = windows, replace(known, prior=frame.prior(priors[0][k], priors[1][k]))
+                active[k] = windows, replace(constraints, prior=frame.prior(priors[0][k], priors[1][k]))
     with one_thread():
         if due:
             chosen = _choose(active, settings)
             plan.chosen = [chosen.get(k) for k in range(K)]
-        for k, (windows, known) in active.items():
+        for k, (windows, constraints) in active.items():
             wanted = plan.chosen[k] or _opening(windows, settings)
             wanted = wanted._replace(horizon=1 if one_step else _within_dwell(windows, wanted, settings))
             moments = windows.sums(wanted.horizon)
@@ -118,7 +118,7 @@ def update_operators(
                     moments,
                     wanted,
                     settings,
-                    known,
+                    constraints,
                     start,
                     due or not start,
                     speaks=due or plan.used[k].horizon <= 1,
@@ -169,16 +169,16 @@ def _within_dwell(windows: Windows, wanted: Candidate, settings: Settings) -> in
     return windows.reach(settings.horizon, 0)
 
 
-def _choose(active: dict[int, tuple[Windows, Knowledge]], settings: Settings) -> dict[int, Candidate]:
+def _choose(active: dict[int, tuple[Windows, Constraints]], settings: Settings) -> dict[int, Candidate]:
     """For the states that have enough rows to hold some out."""
     states = {}
-    for k, (windows, known) in active.items():
+    for k, (windows, constraints) in active.items():
         horizon = windows.reach(_longest(windows, settings, LONGEST_AUTO), DWELL_SHARE)
         if settings.horizon != "auto":
             horizon = max(horizon, windows.reach(settings.horizon, 0))
         blocks = [block for block in windows.folds(horizon) if block.count[0] > 0.5]
         if len(blocks) > 1:
-            states[k] = Folds(blocks, settings, known)
+            states[k] = Folds(blocks, settings, constraints)
     return dict(zip(states, choose_together(list(states.values()), settings), strict=True)) if states else {}
 
 
@@ -186,7 +186,7 @@ def _fit(
     moments: Moments,
     wanted: Candidate,
     settings: Settings,
-    known: Knowledge,
+    constraints: Constraints,
     start: Dynamics | None,
     thorough: bool,
     speaks: bool,
@@ -197,7 +197,9 @@ def _fit(
         "uniform" if horizon == 1 else settings.weights,
         COLD_STEPS if thorough else WARM_STEPS,
     )
-    step = partial(solve_state, moments, ridge=ridge, anchor=anchor, known=known, max_iter=max_iter, tol=1e-5)
+    step = partial(
+        solve_state, moments, ridge=ridge, anchor=anchor, constraints=constraints, max_iter=max_iter, tol=1e-5
+    )
     models: list[Dynamics] = []
 
     def play(w: Array) -> Array:

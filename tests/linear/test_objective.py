@@ -89,7 +89,7 @@ def test_caution_penalises_the_odds_of_the_noise_shares():
     def penalty(x):
         return 3 * 0.7 * unexplained**2 * anp.sum((x[6:] / (1 - x[6:])) ** 2) / moments.count.sum()
 
-    bare, full = (Objective(moments, np.ones(3), denoise=True, caution=c)(x) for c in (0, 0.7))
+    bare, full = (Objective(moments, np.ones(3), denoise=True, noise_prior=c)(x) for c in (0, 0.7))
     assert full[0] - bare[0] == pytest.approx(penalty(x))
     np.testing.assert_allclose(full[1] - bare[1], grad(penalty)(x), atol=1e-10)
 

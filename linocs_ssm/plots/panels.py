@@ -11,7 +11,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Patch
 from matplotlib.ticker import MaxNLocator
 
-from linocs_ssm.analysis.drawing import (
+from linocs_ssm.data.lags import companion
+from linocs_ssm.data.options import check_count
+from linocs_ssm.data.trials import as_inputs, as_trials, distinct, read_rows
+from linocs_ssm.networks.operators import changes_in_time, of_trial, operators_of
+from linocs_ssm.plots.drawing import (
     COLOURS,
     GREY,
     LOWERS,
@@ -25,12 +29,6 @@ from linocs_ssm.analysis.drawing import (
     short,
     side,
 )
-from linocs_ssm.analysis.operators import changes_in_time, of_trial, operators_of
-from linocs_ssm.data.options import check_count
-from linocs_ssm.data.trials import as_inputs, as_trials, distinct, read_rows
-from linocs_ssm.linear.stability import companion
-
-__all__ = ["coefficients", "free_run", "network", "operator", "scores", "spectrum", "states"]
 
 
 def network(graph: nx.DiGraph, *, top: int | None = 60, ax: Axes | None = None) -> Axes:

@@ -13,7 +13,7 @@ from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.options import check_amount, check_count, check_support
 from linocs_ssm.data.scaling import Scaling, measure
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
-from linocs_ssm.linear.fitting import knowledge
+from linocs_ssm.linear.fitting import constraints_of
 from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.reading import Reader
 from linocs_ssm.linear.resampling import block_length, resample
@@ -114,8 +114,8 @@ def _variance(
     weights = model.history_[-1]["weights"] if stay is None else step_weights(model.weights, horizon)
     support = model.support[k] if np.ndim(model.support) == 3 else model.support
     support = check_support(support, trials.labels, reader.lags)
-    known = knowledge(reader.units, reader.lags, support, model.fit_offset, model.max_radius)
-    fit = partial(solve, weights=weights, ridge=float(ridge), anchor=str(anchor), known=known)
+    constraints = constraints_of(reader.units, reader.lags, support, model.fit_offset, model.max_radius)
+    fit = partial(solve, weights=weights, ridge=float(ridge), anchor=str(anchor), constraints=constraints)
 
     reader = replace(reader, horizon=horizon)
     total = reader.blocks(trials, driven, 1, stay)[0]

@@ -7,10 +7,10 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from linocs_ssm.analysis.operators import Operators, Step, operators_of
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.options import check_amount, check_count
 from linocs_ssm.data.trials import Array, distinct
+from linocs_ssm.networks.operators import Operators, Step, operators_of
 
 
 def to_networkx(

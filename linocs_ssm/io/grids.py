@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
-from linocs_ssm.data.cells import is_value, is_word
 from linocs_ssm.data.memory import check_memory
+from linocs_ssm.io.cells import is_value, is_word
 
 SAMPLE_LINES = 200
 BYTES_PER_CHARACTER = 16  # of memory, while every cell is a Python string

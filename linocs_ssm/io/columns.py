@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from linocs_ssm.data.cells import decimal_mark
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.scaling import listed
-from linocs_ssm.data.tables import INDEX, Table, lines_named
-from linocs_ssm.data.timeline import time_axis, time_columns, usual_step
 from linocs_ssm.data.trials import Array
+from linocs_ssm.io.cells import decimal_mark
+from linocs_ssm.io.tables import INDEX, Table, lines_named
+from linocs_ssm.io.timeline import time_axis, time_columns, usual_step
 
 _TRIAL = re.compile(r"trial(?:[ _]?(?:id|no\.?|num|number|index))?", re.IGNORECASE)
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from linocs_ssm.data.arrays import as_text
-from linocs_ssm.data.cells import as_name
-from linocs_ssm.data.spikes import spike_rates
 from linocs_ssm.data.trials import Array, distinct
+from linocs_ssm.io.arrays import as_text
+from linocs_ssm.io.cells import as_name
+from linocs_ssm.io.spikes import spike_rates
 
 _REGION_COLUMNS = ("region", "location", "brain_region", "brain_area", "area", "structure")
 

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from linocs_ssm.data.arrays import ENDINGS, read_arrays
-from linocs_ssm.data.columns import Choice, kept_columns, table_trials
-from linocs_ssm.data.grids import Grid, sheet_grid, text_grid
-from linocs_ssm.data.nwb import read_units
 from linocs_ssm.data.options import check_choice, check_count
 from linocs_ssm.data.scaling import listed
-from linocs_ssm.data.spikes import BIN_SIZE
-from linocs_ssm.data.tables import Table, grid_table
+from linocs_ssm.io.arrays import ENDINGS, read_arrays
+from linocs_ssm.io.columns import Choice, kept_columns, table_trials
+from linocs_ssm.io.grids import Grid, sheet_grid, text_grid
+from linocs_ssm.io.nwb import read_units
+from linocs_ssm.io.spikes import BIN_SIZE
+from linocs_ssm.io.tables import Table, grid_table
 
 MAPPED_FROM = 2**26  # bytes: a larger .npy file stays on the disk
 _FOREIGN = (".xls", ".ods", ".parquet", ".feather", ".pkl", ".pickle", ".json", ".edf", ".zip")

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from linocs_ssm.data.cells import as_name
-from linocs_ssm.data.grids import choose
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.trials import Array, distinct
+from linocs_ssm.io.cells import as_name
+from linocs_ssm.io.grids import choose
 
 ENDINGS = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 _LOADED_WHOLE = "Save it as .npy, which is read from the disk in pieces."

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from linocs_ssm.data.cells import CLOCK, DATE, is_missing
-from linocs_ssm.data.tables import Table
 from linocs_ssm.data.trials import Array
+from linocs_ssm.io.cells import CLOCK, DATE, is_missing
+from linocs_ssm.io.tables import Table
 
 UNEVEN = 0.05  # of the usual step
 DAY = 86400.0

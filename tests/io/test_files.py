@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from linocs_ssm import read
-from linocs_ssm.data import files, memory
+from linocs_ssm.data import memory
+from linocs_ssm.io import files
 
 pytestmark = pytest.mark.filterwarnings("error")
 

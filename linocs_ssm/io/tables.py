@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from linocs_ssm.data.cells import as_name, as_numbers, is_missing, is_value, is_word
-from linocs_ssm.data.grids import SAMPLE_LINES, Grid, Row, sampled
 from linocs_ssm.data.trials import Array, distinct
+from linocs_ssm.io.cells import as_name, as_numbers, is_missing, is_value, is_word
+from linocs_ssm.io.grids import SAMPLE_LINES, Grid, Row, sampled
 
 INDEX = "Unnamed: 0"  # what pandas calls a first column that has no name
 _UNIT = re.compile(

@@ -1,1 +1,0 @@
-"""Reading a fitted model: error bars, graphs and plots."""

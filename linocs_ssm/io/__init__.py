@@ -1,0 +1,1 @@
+"""Files in and out: tables, arrays, spikes and saved models."""

@@ -1,0 +1,1 @@
+"""From fitted operators to networks: edges, their error bars, and graphs."""
