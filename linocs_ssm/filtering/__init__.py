@@ -1,0 +1,1 @@
+"""The one noise model, and its filters: gaps, likelihoods, predictions, intervals and samples."""
