@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from linocs_ssm.io import legacy as _legacy
+
 if TYPE_CHECKING:
     from linocs_ssm import plots
     from linocs_ssm.decomposed.estimator import DecomposedLinocs
@@ -39,6 +41,8 @@ _HOMES = {
     "spike_rates": "io.spikes",
     "to_networkx": "networks.graphs",
 }
+
+_legacy.install()
 
 
 def __getattr__(name: str) -> Any:

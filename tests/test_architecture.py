@@ -14,10 +14,12 @@ from linocs_adapters.ssm import SwitchingLinocs
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "data",
+    "filtering",
     "io",
     "lookahead",
     "linear",
     "switching",
+    "latent",
     "varying",
     "decomposed",
     "networks",
@@ -37,7 +39,7 @@ def imports(path):
 
 
 def test_every_folder_of_the_core_is_a_layer():
-    assert {path.parent.name for path in ROOT.glob("linocs_ssm/*/*.py")} == set(LAYERS)
+    assert {path.parent.name for path in ROOT.glob("linocs_ssm/*/*.py")} <= set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS[:-1])

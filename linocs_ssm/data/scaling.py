@@ -1,12 +1,12 @@
 """The standardised units that the solvers work in, and the way back to the user's."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 
 import numpy as np
 
+from linocs_ssm.data.options import warn
 from linocs_ssm.data.pieces import Piece, add_up
 from linocs_ssm.data.trials import Array, Trials, read_rows, refuse_infinity
 
@@ -122,14 +122,14 @@ def review(trials: Trials, spread: Spread, scaling: Scaling, *, dependence: bool
         raise ValueError("Every channel of X is constant or missing, so there are no dynamics to fit.")
     for fault, which in (("all missing", spread.count == 0), ("constant", ~live & (spread.count > 0))):
         if which.any():
-            _warn(f"These channels are {fault}, and get no edges: {listed(labels[which])}.")
+            warn(f"These channels are {fault}, and get no edges: {listed(labels[which])}.")
     if spread.rows <= live.sum():
-        _warn(
+        warn(
             f"X has {trials.n_channels} channels but only {spread.rows} rows, so the fit rests on its "
             "regularisation. It may be transposed: time must run down the rows."
         )
     elif dependence and len(tied := labels[live][_dependent(trials, scaling)]):
-        _warn(
+        warn(
             f"These channels are linear combinations of each other: {listed(tied)}. "
             "Predictions hold, but the edges between them are not determined."
         )
@@ -139,9 +139,9 @@ def review_inputs(inputs: Trials, scaling: Scaling) -> None:
     """Warn of inputs whose effects the data cannot determine."""
     labels = np.array(inputs.labels)
     if not scaling.live.all():
-        _warn(f"These inputs are constant or missing, and get no effect: {listed(labels[~scaling.live])}.")
+        warn(f"These inputs are constant or missing, and get no effect: {listed(labels[~scaling.live])}.")
     if scaling.live.sum() > 1 and len(tied := labels[scaling.live][_dependent(inputs, scaling)]):
-        _warn(
+        warn(
             f"These inputs are linear combinations of each other: {listed(tied)}. "
             "Predictions hold, but their separate effects are not determined."
         )
@@ -172,7 +172,3 @@ def _dependent(trials: Trials, scaling: Scaling) -> Array:
     # A channel that is flat in this sample alone is no dependence, so it gets a unit diagonal.
     values, vectors = np.linalg.eigh(rows.T @ rows + np.diag(norms == 0))
     return (vectors[:, values < 1e-11] ** 2).sum(1) > 1e-6
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=4)

@@ -3,9 +3,9 @@
 import json
 import os
 import uuid
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import IO, Any
@@ -13,14 +13,13 @@ from typing import IO, Any
 import numpy as np
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.lookahead.estimator import LookaheadEstimator
-from linocs_ssm.lookahead.weights import step_weights
+from linocs_ssm.io.schema import VERSION, Saveable
 
-FORMAT, VERSION = "linocs-ssm", 1
+FORMAT = "linocs-ssm"
 _BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 
 
-def save(model: LookaheadEstimator, path: str | os.PathLike[str]) -> None:
+def save(model: Saveable, path: str | os.PathLike[str]) -> None:
     with replacing(path) as file:
         write(model, file)
 
@@ -42,14 +41,35 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def write(model: LookaheadEstimator, file: IO[bytes]) -> None:
+def write(model: Saveable, file: IO[bytes]) -> None:
     arrays: dict[str, Any] = {}
     manifest = {"format": FORMAT, "version": VERSION, "model": _encode(model, "", arrays)}
     np.savez(file, manifest=np.array(json.dumps(manifest).encode()), **arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a model that `save` or `linocs fit` wrote. Nothing in the file is unpickled or run."""
+    """Read a model or a network that `save` or the `linocs` command wrote.
+
+    Nothing in the file is unpickled or run, so a stranger's file is safe to open. Files from earlier versions
+    open too.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    The fitted estimator, or the result of `infer_network`, as it was saved.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from linocs_ssm import LinearLinocs, load, synthetic
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     LinearLinocs(horizon=3).fit(synthetic.rotation(200, random_state=0).y).save(f"{folder}/model.npz")
+    ...     load(f"{folder}/model.npz").horizon_
+    3
+    """
     if not Path(path).is_file():
         raise ValueError(f"{path} is not a file. Pass the .npz file that save or `linocs fit` wrote.")
     try:
@@ -62,7 +82,9 @@ def load(path: str | os.PathLike[str]) -> Any:
                     f"has the newer format {manifest['version']}, and this version reads up to {VERSION}. "
                     "Run: pip install --upgrade linocs-ssm"
                 )
-            return _build(manifest["model"]["estimator"], archive)
+            if not isinstance(model := _decode(manifest["model"], archive), Saveable):
+                raise TypeError("its manifest names no model")
+            return model
     except _Refused as refusal:
         raise ValueError(f"{path} {refusal}") from None
     except (PermissionError, MemoryError):
@@ -83,8 +105,8 @@ def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
         return value
     if isinstance(value, np.generic):
         return _encode(value.item(), name, arrays)
-    if isinstance(value, LookaheadEstimator):
-        return {"estimator": _describe(value, name, arrays)}
+    if isinstance(value, Saveable):
+        return {"model": _describe(value, name, arrays)}
     if isinstance(value, (list, tuple, range)):
         items = [_encode(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
         return {"tuple": items} if isinstance(value, tuple) else items
@@ -111,26 +133,17 @@ def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
     )
 
 
-def _describe(model: LookaheadEstimator, name: str, arrays: dict[str, Array]) -> dict[str, Any]:
-    known = entry_points(group="linocs_ssm.estimators").names
-    if type(model).__name__ not in known:
-        raise ValueError(f"load would not find the class {type(model).__name__}. Use pickle for a subclass.")
-    options = model.get_params(deep=False)
-    if callable(options.get("weights")):
-        horizon = options["horizon"]
-        horizon = max(int(np.max(vars(model)["horizon_"])), 1) if isinstance(horizon, str) else horizon
-        options["weights"] = step_weights(options["weights"], horizon)
-        warnings.warn(
-            f"A function cannot be saved, so weights is saved as its values for steps 1 to {horizon}. "
-            "The loaded model predicts the same, and a new fit of it keeps that horizon.",
-            stacklevel=6,
-        )
-    prefix = f"{name}." if name else ""
-    fitted = {key: value for key, value in vars(model).items() if key.endswith("_")}
+def _describe(model: Saveable, name: str, arrays: dict[str, Array]) -> dict[str, Any]:
+    kind, prefix = type(model).__name__, f"{name}." if name else ""
+    if _find(kind) is not type(model):
+        raise ValueError(f"load would not find the class {kind}. Use pickle for a subclass.")
+    options, state = model._saved_options(), model.__getstate__()
+    added = {key: value for key, value in state.items() if key.endswith("_")}
     return {
-        "class": type(model).__name__,
+        "kind": kind,
         "options": {key: _encode(value, f"{prefix}options.{key}", arrays) for key, value in options.items()},
-        "fitted": {key: _encode(value, prefix + key, arrays) for key, value in fitted.items()},
+        "parts": {key: _encode(value, prefix + key, arrays) for key, value in state["_parts"].items()},
+        "added": {key: _encode(value, prefix + key, arrays) for key, value in added.items()},
     }
 
 
@@ -142,8 +155,11 @@ def _decode(value: Any, archive: Any) -> Any:
     [(kind, content)] = value.items()
     if kind == "array":
         return archive[content]
-    if kind == "estimator":
-        return _build(content, archive)
+    if kind == "model":
+        options, parts, added = (_decode_each(content[key], archive) for key in ("options", "parts", "added"))
+        return _build(content["kind"], options | added | {"_version": VERSION, "_parts": parts})
+    if kind == "estimator":  # format 1, which holds the attributes that a pickle of its time holds
+        return _build(content["class"], _decode_each(content["options"] | content["fitted"], archive))
     content = _decode(content, archive)
     if kind == "generator" and content["bit_generator"] in _BIT_GENERATORS:
         bits = getattr(np.random, content["bit_generator"])()
@@ -164,16 +180,25 @@ def _decode(value: Any, archive: Any) -> Any:
     )
 
 
-def _build(description: dict[str, Any], archive: Any) -> Any:
-    name = description["class"]
-    entry = next(iter(entry_points(group="linocs_ssm.estimators", name=name)), None)
-    if entry is None:
-        raise _Refused(f"holds a {name}, which is not installed. Run: pip install --upgrade linocs-ssm")
+def _decode_each(values: dict[str, Any], archive: Any) -> dict[str, Any]:
+    return {key: _decode(value, archive) for key, value in values.items()}
+
+
+def _find(kind: str) -> type[Saveable] | None:
+    """A class of the package, or one that an adapter registers. A file can name no other."""
+    found = getattr(import_module("linocs_ssm"), kind, None)
+    if found is None:
+        found = next((entry.load() for entry in entry_points(group="linocs_ssm.estimators", name=kind)), None)
+    return found if isinstance(found, type) and issubclass(found, Saveable) else None
+
+
+def _build(kind: str, state: dict[str, Any]) -> Saveable:
     try:
-        estimator = entry.load()
+        found = _find(kind)
     except ImportError as error:
-        raise _Refused(f"holds a {name}, which cannot be imported. {error}") from error
-    model = estimator(**{key: _decode(value, archive) for key, value in description["options"].items()})
-    fitted = description["fitted"].items()
-    vars(model).update({key: _decode(value, archive) for key, value in fitted if key.endswith("_")})
+        raise _Refused(f"holds a {kind}, which cannot be imported. {error}") from error
+    if found is None:
+        raise _Refused(f"holds a {kind}, which is not installed. Run: pip install --upgrade linocs-ssm")
+    model = object.__new__(found)
+    model.__setstate__(state)
     return model

@@ -1,81 +1,366 @@
-"""What the four estimators share: the gate, the scores and saving."""
+"""What the four estimators share: the gate, the verbs and the saved parts. A family adds the numerics."""
 
-import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from linocs_ssm.data.options import check_count
-from linocs_ssm.data.scaling import Scaling, measure, review
-from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
+from linocs_ssm.data.options import check_choice, check_count, check_shared, warn
+from linocs_ssm.data.scaling import Scaling, Spread, measure, review, review_inputs
+from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials, distinct
+from linocs_ssm.data.units import Units
+from linocs_ssm.io.schema import Saveable
+from linocs_ssm.lookahead.operators import Operators, Step, refuse_steps
+from linocs_ssm.lookahead.running import draw_seed
 from linocs_ssm.lookahead.scores import r_squared
+from linocs_ssm.lookahead.weights import step_weights
+
+Prediction = tuple[Array, Array | None]  # means, and the recorded values' variances if they were asked for
+
+
+class TrainingData(NamedTuple):
+    """Checked and reviewed, in the user's units. `units` leads to the standard ones."""
+
+    trials: Trials
+    inputs: Trials
+    units: Units
+    spreads: tuple[Spread, Spread]  # of the channels and of the inputs
 
 
 def finite_run(run: Callable[..., Array], *arguments: Any) -> Array:
     """The rows of a free run, or an error that says when it overflows."""
     with np.errstate(over="ignore", invalid="ignore"):
         rows = run(*arguments)
-    if not (finite := np.isfinite(rows).all(1)).all():
+    _refuse_overflow(rows)
+    return rows
+
+
+def _refuse_overflow(*runs: Array | None) -> None:
+    if not (finite := np.isfinite(np.hstack([run for run in runs if run is not None])).all(1)).all():
         raise ValueError(
             f"The dynamics are unstable, and the run overflows at step {finite.argmin() + 1}. "
             "Ask for fewer steps, or fit a stable model."
         )
-    return rows
 
 
-class LookaheadEstimator(BaseEstimator):
-    """Base of the estimators. A family supplies `fit`, `_predict_each` and the other verbs.
+class LookaheadEstimator(Saveable, BaseEstimator):
+    """Base of the estimators.
 
-    Everything that `fit` learns lives in attributes whose names end in an underscore, and is made of
-    arrays, numbers, text, None, lists and dicts alone. That is what `save` writes.
+    A family supplies `_fit`, `_predictions`, `_forecast` and `_sample`, and lists its own parts in `_schema`.
+    The last three hooks get one trial at a time, in the user's units, with no input missing.
     """
 
+    _schema: ClassVar[dict[str, Any]] = {
+        "n_channels": "n_features_in_",
+        "n_inputs": "n_inputs_",
+        "channel_names": "feature_names_in_",
+        "input_names": "input_names_in_",
+        "units": ("_units_", Units),
+        "command": "_command_",  # how `linocs fit` read its files, and what it found beyond the model
+        **{name: f"{name}_" for name in ("A", "b", "B", "horizon", "ridge", "anchor")},
+        **{name: f"{name}_" for name in ("heldout", "history", "converged")},
+    }
+    _reads_in_pieces: ClassVar[bool] = False  # whether `_fit` takes arrays that lie on disk
+
+    standardize: bool
+    fit_offset: bool
     n_features_in_: int
     n_inputs_: int
+    _units_: Units
+    A_: Any
+    B_: Any
 
-    def predict(self, X: Any, steps: int = 1, *, inputs: Any = None) -> Any:
-        """Predict each row of X from the rows up to `steps` before it. NaN where there are none."""
+    def fit(self, X: Any, y: None = None, *, inputs: Any = None) -> Self:
+        """Learn the dynamics of one recording, or of several trials.
+
+        Parameters
+        ----------
+        X : array or DataFrame (T, D), or a list of them
+            Time runs down the rows, and NaN marks what is missing. Trials may differ in length.
+        y : None
+            Unused. scikit-learn passes it.
+        inputs : array or DataFrame (T, inputs), or a list of them, optional
+            Stimuli or other known drivers. Row t drives row t of X.
+
+        Returns
+        -------
+        The estimator itself. If the fit is refused or interrupted, an earlier one stays as it was.
+
+        Examples
+        --------
+        >>> from linocs_ssm import LinearLinocs, synthetic
+        >>> LinearLinocs(horizon=3).fit(synthetic.rotation(200, random_state=0).y).A_.shape
+        (2, 2)
+        """
+        with self._new_fit():
+            self._fit(self._training_data(X, inputs))
+        return self
+
+    def predict(self, X: Any, steps: int = 1, *, inputs: Any = None, return_std: bool = False) -> Any:
+        """Predict each row of X from the rows that lie at least `steps` before it.
+
+        Parameters
+        ----------
+        X, inputs
+            As for `fit`.
+        steps : int
+            How far ahead each prediction looks.
+        return_std : bool
+            Whether to give error bars too.
+
+        Returns
+        -------
+        mean : shaped as X
+            NaN in the first rows, which have no past.
+        std : shaped as X
+            Only with `return_std`. The standard deviation of the recorded value about the mean.
+
+        Examples
+        --------
+        >>> from linocs_ssm import LinearLinocs, synthetic
+        >>> X = synthetic.rotation(200, random_state=0).y
+        >>> LinearLinocs(horizon=3).fit(X).predict(X, steps=5).shape
+        (200, 2)
+        """
         check_count("steps", steps)
+        check_choice("return_std", return_std, [True, False])
         trials = self._match(X)
-        return trials.wrap(self._predict(trials.arrays, self._match_inputs(inputs, trials.lengths), steps))
+        if hasattr(self, "_predict_each"):
+            return trials.wrap(
+                self._predict(trials.arrays, self._match_inputs(inputs, trials.lengths), steps)
+            )
+        pairs = zip(trials.arrays, self._known_inputs(inputs, trials.lengths), strict=True)
+        return _wrap(trials, [self._predict_trial(y, u, steps, return_std) for y, u in pairs], return_std)
+
+    def forecast(self, X: Any, steps: int, *, inputs: Any = None, return_std: bool = False) -> Any:
+        """Continue a recording beyond its last row.
+
+        Parameters
+        ----------
+        X
+            As for `fit`. Each trial is continued.
+        steps : int
+            The number of rows to forecast.
+        inputs : (T + steps, inputs), or a list of them, optional
+            A row for each of X's, and one for each row to come.
+        return_std : bool
+            Whether to give error bars too.
+
+        Returns
+        -------
+        mean : (steps, D), or one for each trial
+        std : shaped as the mean
+            Only with `return_std`. The standard deviation of the value that will be recorded.
+
+        Examples
+        --------
+        >>> from linocs_ssm import LinearLinocs, synthetic
+        >>> X = synthetic.rotation(200, random_state=0).y
+        >>> LinearLinocs(horizon=3).fit(X).forecast(X, 10).shape
+        (10, 2)
+        """
+        check_count("steps", steps)
+        check_choice("return_std", return_std, [True, False])
+        trials, runs = self._match(X), []
+        driven = self._known_inputs(inputs, [length + steps for length in trials.lengths])
+        for y, u in zip(trials.arrays, driven, strict=True):
+            if np.isnan(y).all():
+                raise ValueError(
+                    "A trial of X has no values to forecast from. Pass at least one row that has."
+                )
+            with np.errstate(over="ignore", invalid="ignore"):
+                runs.append(self._forecast(y, u, return_std))
+            _refuse_overflow(*runs[-1])
+        return _wrap(trials, runs, return_std, same_rows=False)
+
+    def sample(self, n_rows: int, random_state: Any = None, *, inputs: Any = None) -> Array:
+        """Draw a new recording from the model, with its process noise and its measurement noise.
+
+        Parameters
+        ----------
+        n_rows : int
+        random_state : int, Generator or None
+        inputs : (n_rows, inputs), optional
+            Needed if the model was fitted with inputs.
+
+        Returns
+        -------
+        array (n_rows, D)
+        """
+        check_count("n_rows", n_rows)
+        check_is_fitted(self)
+        (u,) = self._known_inputs(inputs, [n_rows])
+        return finite_run(self._sample, u, np.random.default_rng(draw_seed(random_state)))
 
     def score(self, X: Any, y: None = None, *, steps: int = 1, inputs: Any = None) -> float:
-        """R² of `predict`, pooled over trials and channels, in the units of X."""
+        """Say how well `predict` does on X. Pass rows that the fit has not seen.
+
+        Returns
+        -------
+        float
+            R², pooled over trials and channels in the units of X: 1 is perfect, and 0 is as good as the mean.
+
+        Examples
+        --------
+        >>> from linocs_ssm import LinearLinocs, synthetic
+        >>> X = synthetic.rotation(400, noise=0.1, random_state=0).y
+        >>> LinearLinocs(horizon=3).fit(X[:300]).score(X[300:], steps=5) > 0.9
+        True
+        """
         if np.isscalar(y):
             raise ValueError(f"The second argument is scikit-learn's unused y. Pass steps={y!r} by name.")
-        check_count("steps", steps)
         trials = self._match(X)
-        driven = self._match_inputs(inputs, trials.lengths)
-        return r_squared(trials.arrays, self._predict(trials.arrays, driven, steps))
+        return r_squared(trials.arrays, self.predict(trials.arrays, steps, inputs=inputs))
 
     def score_by_horizon(self, X: Any, steps: int = 10, *, inputs: Any = None) -> Array:
-        """R² at 1, 2, ..., `steps` steps ahead."""
+        """Say how far ahead the model can predict X.
+
+        Returns
+        -------
+        array (steps,)
+            `score` at 1, 2, ..., `steps` steps ahead.
+
+        Examples
+        --------
+        >>> from linocs_ssm import LinearLinocs, synthetic
+        >>> X = synthetic.rotation(400, random_state=0).y
+        >>> LinearLinocs(horizon=3).fit(X[:300]).score_by_horizon(X[300:], 20).shape
+        (20,)
+        """
         check_count("steps", steps)
         trials = self._match(X)
-        driven = self._match_inputs(inputs, trials.lengths)
-        guesses = islice(self._predict_each(trials.arrays, driven), steps)
-        return np.array([r_squared(trials.arrays, guess) for guess in guesses])
+        if hasattr(self, "_predict_each"):
+            guesses = islice(
+                self._predict_each(trials.arrays, self._match_inputs(inputs, trials.lengths)), steps
+            )
+            return np.array([r_squared(trials.arrays, guess) for guess in guesses])
+        pairs = zip(trials.arrays, self._known_inputs(inputs, trials.lengths), strict=True)
+        each = zip(*(self._means(y, u) for y, u in pairs), strict=True)
+        return np.array([r_squared(trials.arrays, means) for means in islice(each, steps)])
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to an npz file, which `linocs_ssm.load` reads."""
-        from linocs_ssm.io.storage import save
+    # What a family supplies.
 
+    def _fit(self, data: TrainingData) -> None:
+        """Set the fitted attributes, and end with `_report_convergence`."""
+        raise NotImplementedError
+
+    def _predictions(self, y: Array, u: Array, variances: bool) -> Iterator[Prediction]:
+        """Predictions (T, D) of y from 1, 2, 3, ... steps before. At most T - 1 of them are asked for."""
+        raise NotImplementedError
+
+    def _prediction(self, y: Array, u: Array, steps: int, variances: bool) -> Prediction:
+        """One of `_predictions`. A family that can skip the earlier steps overrides this."""
+        return next(islice(self._predictions(y, u, variances), steps - 1, None))
+
+    def _forecast(self, y: Array, u: Array, variances: bool) -> Prediction:
+        """The len(u) - len(y) rows after y."""
+        raise NotImplementedError
+
+    def _sample(self, u: Array, rng: np.random.Generator) -> Array:
+        """A row for each row of u."""
+        raise NotImplementedError
+
+    def _operators(self, step: Step = None, trial: int | None = None) -> Operators:
+        """For graphs and plots. A family whose operators change with the step overrides this."""
         check_is_fitted(self)
-        save(self, path)
+        refuse_steps(step, trial)
+        return Operators.of(self.A_, self.B_, input_lags=getattr(self, "input_lags_", 1), **self._labels())
+
+    # Fitting.
+
+    @contextmanager
+    def _new_fit(self) -> Iterator[None]:
+        """If the work inside fails, the earlier fit comes back. So replace attributes, never alter them."""
+        earlier = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(earlier)
+            raise
+
+    def _training_data(self, X: Any, inputs: Any) -> TrainingData:
+        check_shared(self)
+        trials = as_trials(X, lazy=self._reads_in_pieces)
+        driven = as_inputs(inputs, trials.lengths)
+        return self._accept(trials, driven, (measure(trials), measure(driven, "inputs")))
+
+    def _accept(self, trials: Trials, inputs: Trials, spreads: Sequence[Spread]) -> TrainingData:
+        """Review the data, and replace the earlier fit by their names and units.
+
+        For data that came in batches, `trials` is one batch and `spreads` cover them all.
+        """
+        units = Units.of(*spreads, standardize=self.standardize, centre=self.fit_offset)
+        review(trials, spreads[0], units.channels, dependence=getattr(self, "rank", None) is None)
+        review_inputs(inputs, units.inputs)
+        self._remember(trials, inputs)
+        self._units_ = units
+        return TrainingData(trials, inputs, units, (spreads[0], spreads[1]))
+
+    def _report_convergence(self, converged: bool, max_iter: int) -> None:
+        self.converged_ = bool(converged)
+        if not converged:
+            warn(
+                f"{type(self).__name__} stopped at max_iter={max_iter} before it converged. Raise max_iter.",
+                ConvergenceWarning,
+            )
+
+    # New data.
+
+    def _predict_trial(self, y: Array, u: Array, steps: int, variances: bool) -> Prediction:
+        if steps >= len(y):
+            return np.full(y.shape, np.nan), np.full(y.shape, np.nan)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, variance = self._prediction(y, u, steps, variances)
+        lost = np.isnan(mean[-1]).any() and steps > 1 and self._predicts_at_all(y, u, steps)
+        if lost or np.isinf(mean).any() or (variance is not None and np.isinf(variance).any()):
+            raise ValueError(f"The dynamics are unstable, and overflow within {steps} steps. Ask for fewer.")
+        return mean, variance
+
+    def _predicts_at_all(self, y: Array, u: Array, steps: int) -> bool:
+        """Whether the last row has a start `steps` before it. If so, NaN there is an overflow."""
+        end = len(y) - steps + 1
+        return not np.isnan(self._prediction(y[:end], u[:end], 1, False)[0][-1]).any()
+
+    def _means(self, y: Array, u: Array) -> Iterator[Array]:
+        yield from (mean for mean, _ in islice(self._predictions(y, u, False), len(y) - 1))
+        while True:
+            yield np.full(y.shape, np.nan)
+
+    def _known_inputs(self, inputs: Any, lengths: Sequence[int]) -> list[Array]:
+        """Inputs in the order of the fit, with their training mean where they are missing."""
+        arrays = self._match_inputs(inputs, lengths)
+        if not any(np.isnan(u).any() for u in arrays):
+            return arrays
+        warn("Missing inputs are taken to be at their training mean.")
+        return [np.where(np.isnan(u), self._units_.inputs.mean, u) for u in arrays]
+
+    def _labels(self) -> dict[str, Any]:
+        """The names of channels and inputs, as `Operators` takes them."""
+        names, input_names = (distinct(self._names(kind) or ()) for kind in ("feature", "input"))
+        return {"names": names or None, "input_names": input_names or None}
+
+    def _saved_options(self) -> dict[str, Any]:
+        check_is_fitted(self)
+        options = self.get_params(deep=False)
+        if callable(options["weights"]):
+            horizon = options["horizon"]
+            horizon = max(int(np.max(vars(self)["horizon_"])), 1) if isinstance(horizon, str) else horizon
+            options["weights"] = step_weights(options["weights"], horizon)
+            warn(
+                f"A function cannot be saved, so weights is saved as its values for steps 1 to {horizon}. "
+                "The loaded model predicts the same, and a new fit of it keeps that horizon."
+            )
+        return options
 
     def _predict(self, arrays: Sequence[Array], inputs: Sequence[Array], steps: int) -> list[Array]:
         """One (T, D) prediction for each trial, in the user's units."""
         return next(islice(self._predict_each(arrays, inputs), min(steps, max(map(len, arrays))) - 1, None))
-
-    def _predict_each(self, arrays: Sequence[Array], inputs: Sequence[Array]) -> Iterator[list[Array]]:
-        """`_predict` at 1, 2, 3, ... steps."""
-        raise NotImplementedError
 
     def _admit(
         self, X: Any, inputs: Any, *, standardize: bool, centre: bool
@@ -124,14 +409,6 @@ class LookaheadEstimator(BaseEstimator):
             )
         return np.broadcast_to(rows, (lags, rows.shape[1])).copy()
 
-    def _report_convergence(self, converged: bool, max_iter: int) -> None:
-        self.converged_ = bool(converged)
-        if not converged:
-            message = (
-                f"{type(self).__name__} stopped at max_iter={max_iter} before it converged. Raise max_iter."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "converged_")
 
@@ -139,3 +416,11 @@ class LookaheadEstimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
+
+
+def _wrap(trials: Trials, results: Sequence[Prediction], with_std: bool, same_rows: bool = True) -> Any:
+    mean = trials.wrap([mean for mean, _ in results], same_rows=same_rows)
+    if not with_std:
+        return mean
+    stds = [np.where(np.isnan(own), np.nan, np.sqrt(np.asarray(variance))) for own, variance in results]
+    return mean, trials.wrap(stds, same_rows=same_rows)

@@ -74,11 +74,9 @@ DAMAGE = {
     "cut short": lambda path: path.write_bytes(path.read_bytes()[:-100]),
     "not a saved model. Pass": lambda path: np.savez(path, x=np.ones(3)),
     "or not a saved model": lambda path: path.write_bytes(pickle.dumps(LinearLinocs())),
-    "newer format 2": lambda path: rewrite(path, lambda manifest, _: manifest.update(version=2)),
-    "not installed": lambda path: rewrite(
-        path, lambda m, _: m["model"]["estimator"].update({"class": "Path"})
-    ),
-    "damaged": lambda path: rewrite(path, lambda _, arrays: arrays.update(A_=np.array([{}]))),
+    "newer format 3": lambda path: rewrite(path, lambda manifest, _: manifest.update(version=3)),
+    "not installed": lambda path: rewrite(path, lambda m, _: m["model"]["model"].update(kind="Path")),
+    "damaged": lambda path: rewrite(path, lambda _, arrays: arrays.update(A=np.array([{}]))),
     "not a file": Path.unlink,
 }
 
