@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics, inverse, is_steady, squared_errors, variation
 from linocs_ssm.linear.solver import NOISE_PRIOR, UNCONSTRAINED, Constraints, solve
+from linocs_ssm.linear.statistics import SufficientStats
 from linocs_ssm.lookahead.running import run_jobs
 from linocs_ssm.lookahead.weights import Weights, ladder, step_weights
 
@@ -36,7 +36,7 @@ class Choice:
 
 
 def choose(
-    folds: Sequence[Moments],
+    folds: Sequence[SufficientStats],
     *,
     horizon: int | str = "auto",
     ridge: float | str = "auto",
@@ -54,7 +54,7 @@ def choose(
     Every candidate is scored by its mean R² over steps 1 to `steps`, which is by default as far as the
     data can be predicted. Among those that tie with the best, the simplest wins.
     """
-    total = reduce(Moments.__add__, folds)
+    total = reduce(SufficientStats.__add__, folds)
     memory = predictable_steps(total)
     steps = min(steps or memory, int(np.flatnonzero(total.count > 0)[-1]) + 1)
     search = _Search(
@@ -101,17 +101,17 @@ def _rungs(steps: int) -> list[int]:
     return sorted({1, *(min(3 * rung, steps) for rung in ladder(steps))})
 
 
-def predictable_steps(moments: Moments) -> int:
+def predictable_steps(stats: SufficientStats) -> int:
     """The step at which the start explains under a third of what it does at its best.
 
     That is judged by direct regression, and beyond what the inputs explain: they stay known for ever.
     """
-    n, best = moments.n_state, 0.0
-    for step in ladder(moments.horizon):
-        sums = moments.upto(step)
+    n, best = stats.n_state, 0.0
+    for step in ladder(stats.horizon):
+        sums = stats.upto(step)
         gram, cross, count, energy = sums.gram[-1], sums.cross[-1], sums.count[-1], sums.energy[-1].sum()
         if count <= 2 * len(gram):
-            return min(max(step // 2, 3), moments.horizon)
+            return min(max(step // 2, 3), stats.horizon)
         with_start, without = (
             (energy - np.vdot(cross[:, i:] @ inverse(gram[i:, i:]), cross[:, i:])) / (count - len(gram) + i)
             for i in (0, n)
@@ -120,15 +120,15 @@ def predictable_steps(moments: Moments) -> int:
         best = max(best, explained)
         if step >= 4 and explained < max(best / 3, 0.01):
             return step
-    return moments.horizon
+    return stats.horizon
 
 
 @dataclass
 class _Search:
     """Fits and scores candidates on demand, each from the nearest one that is already fitted."""
 
-    folds: Sequence[Moments]
-    total: Moments
+    folds: Sequence[SufficientStats]
+    total: SufficientStats
     steps: int
     weights: Weights
     solve: Callable[..., Dynamics]
@@ -194,7 +194,7 @@ def _hold_out(
     candidate: Candidate,
     weights: Array,
     fit: Callable[..., Dynamics],
-    case: tuple[Moments, Moments, Dynamics | None],
+    case: tuple[SufficientStats, SufficientStats, Dynamics | None],
 ) -> tuple[Dynamics, Array]:
     training, held_out, start = case
     model = fit(training, weights, ridge=candidate.ridge, anchor=candidate.anchor, start=start)

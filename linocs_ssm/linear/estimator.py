@@ -15,9 +15,9 @@ from linocs_ssm.data.scaling import Scaling, Spread, measure, review, review_inp
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
 from linocs_ssm.linear import prediction, report
 from linocs_ssm.linear.fitting import FOLDS, LONGEST_AUTO, Plan, affordable, constraints_of, fit_sums
-from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics
 from linocs_ssm.linear.reading import Reader
+from linocs_ssm.linear.statistics import SufficientStats
 from linocs_ssm.linear.stream import Ledger, batches, is_stream, record
 from linocs_ssm.linear.units import Units
 from linocs_ssm.lookahead.estimator import LookaheadEstimator, finite_run
@@ -245,8 +245,8 @@ class LinearLinocs(LookaheadEstimator):
         trials: Trials,
         driven: Trials,
         units: Units,
-        sums: Sequence[Moments],
-        longer: Callable[[], Moments] | None = None,
+        sums: Sequence[SufficientStats],
+        longer: Callable[[], SufficientStats] | None = None,
     ) -> Self:
         """Fit to the folds' sums and, last in `sums`, their total."""
         support = check_support(self.support, trials.labels, self.lags)

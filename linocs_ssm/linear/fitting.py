@@ -9,10 +9,10 @@ import numpy as np
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.choice import Candidate, Choice, choose
-from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics, is_steady, relative_errors
 from linocs_ssm.linear.reading import cut
 from linocs_ssm.linear.solver import Constraints, solve
+from linocs_ssm.linear.statistics import SufficientStats
 from linocs_ssm.linear.units import Units
 from linocs_ssm.lookahead.weights import Weights, run_rounds
 
@@ -92,9 +92,9 @@ def constraints_of(
 def fit_sums(
     plan: Plan,
     constraints: Constraints,
-    folds: Sequence[Moments],
-    total: Moments,
-    longer: Callable[[], Moments] | None = None,
+    folds: Sequence[SufficientStats],
+    total: SufficientStats,
+    longer: Callable[[], SufficientStats] | None = None,
 ) -> Fit:
     """`longer` collects sums beyond the held-out blocks' length, for data that deserve them."""
     if not total.count[0] > 0:
@@ -130,7 +130,7 @@ def fit_sums(
 
 
 def _fit(
-    plan: Plan, constraints: Constraints, sums: Moments, settings: Candidate, choice: Choice | None
+    plan: Plan, constraints: Constraints, sums: SufficientStats, settings: Candidate, choice: Choice | None
 ) -> Fit:
     models: list[Dynamics] = []
 

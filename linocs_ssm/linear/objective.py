@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.linear.moments import Moments
+from linocs_ssm.linear.statistics import SufficientStats
 
 MOST_NOISE = 0.999  # the largest share
 JITTER = 1e-12  # share of a matrix's mean diagonal that keeps it invertible when channels are dependent
@@ -47,9 +47,9 @@ class Dynamics:
         return self.theta[:, len(self.anchor) + 1 :]
 
 
-def step_matrix(theta: Array, moments: Moments) -> Array:
+def step_matrix(theta: Array, stats: SufficientStats) -> Array:
     """M, with v[t + 1] = M v[t]."""
-    D, n, m, p = len(theta), moments.n_state, moments.n_inputs, moments.gram.shape[1]
+    D, n, m, p = len(theta), stats.n_state, stats.n_inputs, stats.gram.shape[1]
     M = np.zeros((p, p))
     M[:D, : theta.shape[1]] = theta
     M[n, n] = 1
@@ -73,27 +73,27 @@ def powers(M: Array, n_rows: int, horizon: int) -> tuple[Array, list[Array]]:
     return stack, squares
 
 
-def squared_errors(dynamics: Dynamics, moments: Moments) -> Array:
+def squared_errors(dynamics: Dynamics, stats: SufficientStats) -> Array:
     """Summed squared error of the anchored predictions, by step. Infinite where they overflow."""
-    D, (n, q) = moments.n_channels, dynamics.anchor.shape
+    D, (n, q) = stats.n_channels, dynamics.anchor.shape
     with np.errstate(over="ignore", invalid="ignore"):
-        maps = powers(step_matrix(dynamics.theta, moments), D, moments.horizon)[0]
+        maps = powers(step_matrix(dynamics.theta, stats), D, stats.horizon)[0]
         maps[:, :q] -= maps[:, :n] @ dynamics.anchor
-        maps = maps.reshape(moments.cross.shape)
-        errors = np.einsum("kij,kij->k", maps @ moments.gram - 2 * moments.cross, maps)
-    return np.where(np.isfinite(errors), np.maximum(errors + moments.energy.sum(1), 0), np.inf)
+        maps = maps.reshape(stats.cross.shape)
+        errors = np.einsum("kij,kij->k", maps @ stats.gram - 2 * stats.cross, maps)
+    return np.where(np.isfinite(errors), np.maximum(errors + stats.energy.sum(1), 0), np.inf)
 
 
-def variation(moments: Moments) -> Array:
+def variation(stats: SufficientStats) -> Array:
     """Summed squared deviation of the targets from their mean, by step: what R² compares errors with."""
-    totals = moments.cross[:, :, moments.n_state]
-    return moments.energy.sum(1) - (totals**2).sum(1) / np.maximum(moments.count, 1e-300)
+    totals = stats.cross[:, :, stats.n_state]
+    return stats.energy.sum(1) - (totals**2).sum(1) / np.maximum(stats.count, 1e-300)
 
 
-def relative_errors(dynamics: Dynamics, moments: Moments) -> Array:
+def relative_errors(dynamics: Dynamics, stats: SufficientStats) -> Array:
     """Errors by step as shares of the variance: that of step 1, since the last steps may have no windows."""
-    typical = moments.count * variation(moments)[0] / moments.count[0]
-    return squared_errors(dynamics, moments) / np.maximum(typical, 1e-300) * (typical > 0)
+    typical = stats.count * variation(stats)[0] / stats.count[0]
+    return squared_errors(dynamics, stats) / np.maximum(typical, 1e-300) * (typical > 0)
 
 
 def is_steady(errors: Array) -> bool:
@@ -120,7 +120,7 @@ class Objective:
 
     def __init__(
         self,
-        moments: Moments,
+        stats: SufficientStats,
         weights: Array,
         *,
         ridge: float = 0.0,
@@ -128,28 +128,28 @@ class Objective:
         prior: tuple[Array, Array] | None = None,
         noise_prior: float = 0.0,
     ) -> None:
-        self.moments = moments = moments.upto(len(weights))
-        D, n, q = moments.n_channels, moments.n_state, moments.n_regressors
-        weights = weights / max(weights @ moments.count, 1e-300)
+        self.stats = stats = stats.upto(len(weights))
+        D, n, q = stats.n_channels, stats.n_state, stats.n_regressors
+        weights = weights / max(weights @ stats.count, 1e-300)
         self.shape, self.denoise = (D, q), denoise
-        self.gram = moments.gram * weights[:, None, None]
-        self.cross = moments.cross * weights[:, None, None]
-        self.energy = float(weights @ moments.energy.sum(1))
-        self.share = weights * moments.count  # of each step in the loss
+        self.gram = stats.gram * weights[:, None, None]
+        self.cross = stats.cross * weights[:, None, None]
+        self.energy = float(weights @ stats.energy.sum(1))
+        self.share = weights * stats.count  # of each step in the loss
         self.prior = None if prior is None else (prior[0] * weights.sum(), prior[1].T * weights.sum())
         self.noise_prior = np.zeros(0)
         self.ridge = None
         if ridge:
-            self.ridge = np.outer(np.repeat(ridge * self.share, D), np.arange(moments.gram.shape[1]) != n)
-        self.ceiling, self.leak = np.zeros(D), np.zeros((n, q))
+            self.ridge = np.outer(np.repeat(ridge * self.share, D), np.arange(stats.gram.shape[1]) != n)
+        self.ceiling, self.correction = np.zeros(D), np.zeros((n, q))
         if denoise:
-            first = int((moments.count > 0).argmax())
-            precision = inverse(moments.gram[first, :q, :q] / moments.count[first])[:n]
+            first = int((stats.count > 0).argmax())
+            precision = inverse(stats.gram[first, :q, :q] / stats.count[first])[:n]
             self.ceiling = 1 / np.diag(precision).reshape(-1, D).max(0)
-            gram = moments.gram[first] / moments.count[first]
+            gram = stats.gram[first] / stats.count[first]
             unexplained = self.ceiling / np.maximum(np.diag(gram)[:D] - gram[n, :D] ** 2, self.ceiling)
             self.noise_prior = noise_prior * weights.sum() * unexplained**2
-            self.leak = precision * np.tile(self.ceiling, moments.lags)[:, None]
+            self.correction = precision * np.tile(self.ceiling, stats.lags)[:, None]
 
     def pack(self, dynamics: Dynamics) -> Array:
         shares = np.minimum(dynamics.noise / self.ceiling, MOST_NOISE) if self.denoise else np.empty(0)
@@ -158,15 +158,15 @@ class Objective:
     def unpack(self, x: Array, converged: bool = True) -> Dynamics:
         D, q = self.shape
         if not self.denoise:
-            return Dynamics(x.reshape(D, q), self.ceiling, self.leak, converged)
+            return Dynamics(x.reshape(D, q), self.ceiling, self.correction, converged)
         shares = x[D * q :]
-        anchor = (self.leak.reshape(-1, D, q) * shares[:, None]).reshape(-1, q)
+        anchor = (self.correction.reshape(-1, D, q) * shares[:, None]).reshape(-1, q)
         return Dynamics(x[: D * q].reshape(D, q), shares * self.ceiling, anchor, converged)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The loss and its gradient, in O(H D³) whatever the number of rows."""
-        model, (D, q), n = self.unpack(x), self.shape, self.moments.n_state
-        W, squares = powers(step_matrix(model.theta, self.moments), D, len(self.gram))
+        model, (D, q), n = self.unpack(x), self.shape, self.stats.n_state
+        W, squares = powers(step_matrix(model.theta, self.stats), D, len(self.gram))
         P = self._anchored(W, model).reshape(self.cross.shape)
         pull = P @ self.gram
         pull -= self.cross
@@ -174,10 +174,10 @@ class Objective:
 
         pull, gradient = pull.reshape(W.shape), np.empty(len(x))  # pull is half of d loss / d P
         if self.denoise:
-            leaked = pull[:, :q] @ self.leak.T
-            gradient[D * q :] = -np.einsum("ij,ij->j", leaked, W[:, :n]).reshape(-1, D).sum(0)
+            corrected = pull[:, :q] @ self.correction.T
+            gradient[D * q :] = -np.einsum("ij,ij->j", corrected, W[:, :n]).reshape(-1, D).sum(0)
             shares = x[D * q :]
-            pull[:, :n] -= leaked * np.resize(shares, n)
+            pull[:, :n] -= corrected * np.resize(shares, n)
             odds = shares / (1 - shares)
             loss += self.noise_prior @ odds**2
             gradient[D * q :] += self.noise_prior * odds * (1 + odds) ** 2
@@ -193,7 +193,7 @@ class Objective:
 
     def gauss_newton(self, x: Array) -> Array:
         """The Gauss-Newton approximation of the Hessian. Its cost grows as D⁶, so it is for few channels."""
-        model, (D, q), n = self.unpack(x), self.shape, self.moments.n_state
+        model, (D, q), n = self.unpack(x), self.shape, self.stats.n_state
         H, p = self.gram.shape[:2]
         states = self._states(model.theta)
         # dWₖ = Σⱼ (Mʲ)[:D, :D] dθ (Mᵏ⁻¹⁻ʲ)[:q], a convolution over j.
@@ -204,7 +204,7 @@ class Objective:
         dP = self._anchored(dW.reshape(-1, p), model).reshape(dW.shape)
         if self.denoise:
             W, by_share = states[1:, :D, :n].reshape(H * D, -1, D), np.zeros((D, H * D, p))
-            by_share[..., :q] = -W.transpose(2, 0, 1) @ self.leak.reshape(-1, D, q).transpose(1, 0, 2)
+            by_share[..., :q] = -W.transpose(2, 0, 1) @ self.correction.reshape(-1, D, q).transpose(1, 0, 2)
             dP = np.concatenate([dP, by_share])
         by_step = dP.reshape(len(x), H, D, p).transpose(1, 0, 2, 3)
         weighted = (by_step.reshape(H, -1, p) @ self.gram).reshape(by_step.shape).transpose(1, 0, 2, 3)
@@ -219,18 +219,22 @@ class Objective:
 
     def kronecker(self, x: Array) -> tuple[Array, Array, Array]:
         """A cheap Hessian: the factors (D, D) and (q, q) of θ's block, and the shares' diagonal."""
-        model, (D, q), n = self.unpack(x), self.shape, self.moments.n_state
+        model, (D, q), n = self.unpack(x), self.shape, self.stats.n_state
         H, p = self.gram.shape[:2]
-        W = powers(step_matrix(model.theta, self.moments), D, H)[0].reshape(H, D, p)
+        W = powers(step_matrix(model.theta, self.stats), D, H)[0].reshape(H, D, p)
         effects = np.concatenate([np.eye(D)[None], W[:-1, :, :D]])
-        reach = np.cumsum(self.share[::-1])[::-1]  # of the steps that a change j steps earlier still affects
-        effects = (effects * np.sqrt(reach)[:, None, None]).reshape(-1, D)
+        remaining = np.cumsum(self.share[::-1])[
+            ::-1
+        ]  # of the steps that a change j steps earlier still affects
+        effects = (effects * np.sqrt(remaining)[:, None, None]).reshape(-1, D)
         gram = self.gram[:, :q, :q].sum(0)
         regressors = gram + (0 if self.prior is None else self.prior[0])
         if self.ridge is not None:
             regressors += np.diag(self.ridge[::D, :q].sum(0))
         gains = np.einsum("k,kij,kij->j", self.share, W[..., :n], W[..., :n])
-        shares = (gains * np.einsum("ij,ij->i", self.leak @ gram, self.leak)).reshape(-1, D).sum(0)
+        shares = (
+            (gains * np.einsum("ij,ij->i", self.correction @ gram, self.correction)).reshape(-1, D).sum(0)
+        )
         return (
             2 * effects.T @ effects,
             regressors,
@@ -240,7 +244,7 @@ class Objective:
     def _states(self, theta: Array) -> Array:
         """(H + 1, q, p): the first q rows of M⁰ to Mᴴ."""
         (H, p), q = self.gram.shape[:2], self.shape[1]
-        rows = powers(step_matrix(theta, self.moments), q, H)[0]
+        rows = powers(step_matrix(theta, self.stats), q, H)[0]
         return np.concatenate([np.eye(q, p), rows]).reshape(H + 1, q, p)
 
     def _anchored(self, W: Array, model: Dynamics) -> Array:

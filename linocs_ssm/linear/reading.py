@@ -11,7 +11,7 @@ import numpy as np
 from linocs_ssm.data.gaps import Filler, has_holes
 from linocs_ssm.data.pieces import Piece, add_up
 from linocs_ssm.data.trials import Array, Trials, read_rows
-from linocs_ssm.linear.moments import Moments, lagged_sums
+from linocs_ssm.linear.statistics import SufficientStats, lagged_sums
 from linocs_ssm.linear.units import Units
 
 SAMPLE_CELLS = 2**20  # how much of a recording teaches the filler
@@ -51,7 +51,7 @@ class Reader:
 
     def sums(
         self, y: Any, u: Array, start: int, stop: int, end: int | None = None, stay: Array | None = None
-    ) -> Moments:
+    ) -> SufficientStats:
         """Of one trial's windows that begin from row `start` to `stop`, and finish before row `end`."""
         context = 0 if self.filler is None else 2 * self.filler.order
         margins = context, self.horizon + self.lags - 1 + context
@@ -59,11 +59,13 @@ class Reader:
         arrays = [y, u] if stay is None else [y, u, stay]
         return add_up(partial(self._piece, end), arrays, start, stop, margins=margins, width=width)
 
-    def total(self, trials: Trials, inputs: Trials) -> Moments:
+    def total(self, trials: Trials, inputs: Trials) -> SufficientStats:
         pairs = zip(trials.arrays, inputs.arrays, strict=True)
-        return reduce(Moments.__add__, (self.sums(y, u, 0, y.shape[0]) for y, u in pairs))
+        return reduce(SufficientStats.__add__, (self.sums(y, u, 0, y.shape[0]) for y, u in pairs))
 
-    def folds(self, trials: Trials, inputs: Trials, count: int) -> tuple[list[Moments], Moments]:
+    def folds(
+        self, trials: Trials, inputs: Trials, count: int
+    ) -> tuple[list[SufficientStats], SufficientStats]:
         """The sums within each of `count` blocks, and of all windows, those between the blocks included."""
         total = self.nothing()
         folds = [total] * count
@@ -77,7 +79,9 @@ class Reader:
                 total += self.sums(y, u, edge, stop)
         return folds, total
 
-    def blocks(self, trials: Trials, inputs: Trials, count: int, stay: list[Array] | None) -> list[Moments]:
+    def blocks(
+        self, trials: Trials, inputs: Trials, count: int, stay: list[Array] | None
+    ) -> list[SufficientStats]:
         """The sums of the windows that begin in each of `count` blocks. `stay` is as in `lagged_sums`."""
         blocks = [self.nothing()] * count
         for block, trial, start, stop in cut(trials.lengths, count):
@@ -85,11 +89,11 @@ class Reader:
             blocks[block] += self.sums(y, u, start, stop, stay=None if stay is None else stay[trial])
         return blocks
 
-    def nothing(self) -> Moments:
+    def nothing(self) -> SufficientStats:
         inputs = np.empty((0, int(self.units.inputs.live.sum())))
         return lagged_sums(np.empty((0, self.units.size)), self.horizon, lags=self.lags, inputs=inputs)
 
-    def _piece(self, end: int | None, piece: Piece) -> Moments:
+    def _piece(self, end: int | None, piece: Piece) -> SufficientStats:
         y, u = self.units.forward(piece.arrays[0]), self.units.inputs.forward(piece.arrays[1])
         copies = [y]
         if self.filler is not None:
@@ -102,7 +106,7 @@ class Reader:
             )
             for copy in copies
         ]
-        return sums[0] if len(sums) == 1 else reduce(Moments.__add__, sums) * (1 / len(sums))
+        return sums[0] if len(sums) == 1 else reduce(SufficientStats.__add__, sums) * (1 / len(sums))
 
 
 def cut(lengths: list[int], count: int) -> Iterator[tuple[int, int, int, int]]:

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import Dynamics
+from linocs_ssm.linear.statistics import SufficientStats
 from linocs_ssm.lookahead.running import run_jobs
 
 JOB_SIZE = 20  # resamples in one job, which all share one copy of the blocks
 
-Refit = Callable[[Moments], Array]
+Refit = Callable[[SufficientStats], Array]
 
 
 def block_length(
@@ -29,15 +29,15 @@ def block_length(
     that of the one times that of the other, and a window of many steps stretches it. Channels that drift
     for long correlate by chance even when their residuals are white, so a block must outlast that too.
     """
-    lags, reach = len(model.anchor) // len(model.b), max(max(map(len, trials)) // 4, 1)
-    past, residual = np.zeros((2, reach))
+    lags, max_lag = len(model.anchor) // len(model.b), max(max(map(len, trials)) // 4, 1)
+    past, residual = np.zeros((2, max_lag))
     for number, (y, u) in enumerate(zip(trials, inputs, strict=True)):
         if len(y) > lags:
             lagged = np.hstack([y[lags - 1 - lag : len(y) - 1 - lag] for lag in range(lags)])
             errors = y[lags:] - np.column_stack([lagged, np.ones(len(lagged)), u[lags:]]) @ model.theta.T
             if stay is not None:
                 errors *= stay[number][lags : len(y), None]
-            past, residual = past + _autocovariance(y, reach), residual + _autocovariance(errors, reach)
+            past, residual = past + _autocovariance(y, max_lag), residual + _autocovariance(errors, max_lag)
     together = abs(past * residual) / max(past[0] * residual[0], 1e-300)
     memory = int(np.r_[np.convolve(together, np.ones(3) / 3)[2:] < 0.02, True].argmax())
     drift = past[: np.r_[past <= 0.05 * past[0], True].argmax()].sum() / max(past[0], 1e-300)
@@ -45,7 +45,7 @@ def block_length(
 
 
 def resample(
-    blocks: Sequence[Moments], refit: Refit, n_resamples: int, seed: int, n_jobs: int | None
+    blocks: Sequence[SufficientStats], refit: Refit, n_resamples: int, seed: int, n_jobs: int | None
 ) -> tuple[Array, float]:
     """The variance of `refit` over resamples of the blocks, and the degrees of freedom behind it."""
     blocks = [block for block in blocks if block.count[0] > 0]
@@ -66,7 +66,7 @@ def resample(
     return variance, float(1 / (1 / (effective - 1) + 1 / (n_resamples - 1)))
 
 
-def _refit_each(like: Moments, stacked: list[Array], refit: Refit, counts: Array) -> Array:
+def _refit_each(like: SufficientStats, stacked: list[Array], refit: Refit, counts: Array) -> Array:
     """The refits' sum, and their sum of squares."""
     totals: Array | float = 0.0
     for row in counts.astype(float):
@@ -76,7 +76,7 @@ def _refit_each(like: Moments, stacked: list[Array], refit: Refit, counts: Array
     return np.asarray(totals)
 
 
-def _autocovariance(rows: Array, reach: int) -> Array:
+def _autocovariance(rows: Array, max_lag: int) -> Array:
     """Summed over the channels, with missing cells as zeros."""
-    power = (abs(np.fft.rfft(np.nan_to_num(rows), len(rows) + reach, axis=0)) ** 2).sum(1)
-    return np.fft.irfft(power, len(rows) + reach)[:reach]
+    power = (abs(np.fft.rfft(np.nan_to_num(rows), len(rows) + max_lag, axis=0)) ** 2).sum(1)
+    return np.fft.irfft(power, len(rows) + max_lag)[:max_lag]

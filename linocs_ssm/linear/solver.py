@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.objective import (
     JITTER,
     MOST_NOISE,
@@ -18,6 +17,7 @@ from linocs_ssm.linear.objective import (
     variation,
 )
 from linocs_ssm.linear.stability import excess, spectral_radius, within_radius
+from linocs_ssm.linear.statistics import SufficientStats
 from linocs_ssm.lookahead.optimiser import minimise
 from linocs_ssm.lookahead.weights import ladder
 
@@ -39,7 +39,7 @@ UNCONSTRAINED = Constraints()
 
 
 def solve(
-    moments: Moments,
+    stats: SufficientStats,
     weights: Array,
     *,
     ridge: float = 0.0,
@@ -56,14 +56,14 @@ def solve(
     minima. One step cannot tell measurement noise from dynamics, so there both anchors are the same.
     """
     denoise = anchor == "denoised" and int(np.count_nonzero(weights)) > 1
-    prior, plain = _pinned(moments, constraints.prior), least_squares(moments, ridge, constraints)
-    residual = squared_errors(plain, moments.upto(1))[0] / max(moments.count[0] * moments.n_channels, 1e-300)
+    prior, plain = _pinned(stats, constraints.prior), least_squares(stats, ridge, constraints)
+    residual = squared_errors(plain, stats.upto(1))[0] / max(stats.count[0] * stats.n_channels, 1e-300)
     noise_prior *= residual
 
     def objective(horizon: int) -> Objective:
         w = weights[:horizon] if weights[:horizon].any() else np.ones(horizon)
         return Objective(
-            moments, w, ridge=ridge, denoise=denoise and horizon > 1, prior=prior, noise_prior=noise_prior
+            stats, w, ridge=ridge, denoise=denoise and horizon > 1, prior=prior, noise_prior=noise_prior
         )
 
     final = objective(len(weights))
@@ -71,7 +71,7 @@ def solve(
     if len(weights) == 1:
         model = plain
     else:
-        start = start or _from_shift(final.moments, constraints, residual)
+        start = start or _from_shift(final.stats, constraints, residual)
         model = None if start is None else _descend(final, start, constraints, max_iter, tol)
     if model is None:
         model = plain
@@ -83,11 +83,13 @@ def solve(
     return model
 
 
-def least_squares(moments: Moments, ridge: float = 0.0, constraints: Constraints = UNCONSTRAINED) -> Dynamics:
+def least_squares(
+    stats: SufficientStats, ridge: float = 0.0, constraints: Constraints = UNCONSTRAINED
+) -> Dynamics:
     """The one-step fit. Where the data leave it open, the smallest such operator."""
-    n, q = moments.n_state, moments.n_regressors
-    gram = moments.gram[0, :q, :q] + np.diag(ridge * moments.count[0] * (np.arange(q) != n))
-    cross = moments.cross[0, :, :q]
+    n, q = stats.n_state, stats.n_regressors
+    gram = stats.gram[0, :q, :q] + np.diag(ridge * stats.count[0] * (np.arange(q) != n))
+    cross = stats.cross[0, :, :q]
     if constraints.prior is not None:
         gram, cross = gram + constraints.prior[0], cross + constraints.prior[1].T
     free = np.ones(cross.shape, bool) if constraints.free is None else constraints.free
@@ -111,34 +113,34 @@ def _spectrum(gram: Array) -> tuple[Array, Array, Array]:
     return (*np.linalg.eigh(gram / np.outer(scale, scale)), scale)
 
 
-def _pinned(moments: Moments, prior: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+def _pinned(stats: SufficientStats, prior: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
     """Add a weak prior on the directions that dependent channels leave open, or rounding would roam them."""
-    q = moments.n_regressors
-    values, vectors, scale = _spectrum(moments.gram[0, :q, :q])
+    q = stats.n_regressors
+    values, vectors, scale = _spectrum(stats.gram[0, :q, :q])
     if values[0] > DEPENDENT:
         return prior
     open_directions = vectors[:, values <= DEPENDENT] * scale[:, None]
-    precision, pull = prior or (0.0, np.zeros((q, moments.n_channels)))
+    precision, pull = prior or (0.0, np.zeros((q, stats.n_channels)))
     return precision + 1e-5 * open_directions @ open_directions.T, pull
 
 
-def _from_shift(moments: Moments, constraints: Constraints, residual: float) -> Dynamics | None:
+def _from_shift(stats: SufficientStats, constraints: Constraints, residual: float) -> Dynamics | None:
     """A start from C[k + 1] = A C[k], a relation of the lagged sums that measurement noise does not touch.
 
     It spares the growing horizon, but is sound only for exact dynamics. So it is offered only if it
     predicts the last step as well as the first, and the first about as well as least squares, whose
     mean squared error is `residual`.
     """
-    n, count = moments.n_state, moments.count
-    if moments.horizon < 16 or moments.n_regressors > moments.n_channels + 1 or count[-1] <= 2 * n:
+    n, count = stats.n_state, stats.count
+    if stats.horizon < 16 or stats.n_regressors > stats.n_channels + 1 or count[-1] <= 2 * n:
         return None
-    lagged = np.concatenate([moments.cross, moments.gram[:, n:]], axis=1)
+    lagged = np.concatenate([stats.cross, stats.gram[:, n:]], axis=1)
     lagged = (lagged / np.maximum(count, 1e-300)[:, None, None]).transpose(1, 0, 2)
     now, then = lagged[:, :-1].reshape(n + 1, -1), lagged[:n, 1:].reshape(n, -1)
     theta = then @ now.T @ inverse(now @ now.T)
     model = Dynamics.of(theta[:, :n], theta[:, n])
-    errors = squared_errors(model, moments)
-    sound = errors[0] <= 1.25 * residual * n * count[0] and is_steady(errors / (variation(moments) + 1e-300))
+    errors = squared_errors(model, stats)
+    sound = errors[0] <= 1.25 * residual * n * count[0] and is_steady(errors / (variation(stats) + 1e-300))
     return model if sound and constraints.free is None else None
 
 

@@ -10,8 +10,8 @@ from linocs_ssm.data.gaps import Filler
 from linocs_ssm.data.scaling import Scaling, Spread, listed, measure
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials, read_rows
 from linocs_ssm.linear.fitting import FOLDS, Plan
-from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.reading import Reader
+from linocs_ssm.linear.statistics import SufficientStats
 from linocs_ssm.linear.units import Units
 
 BATCH_CELLS = 2**22  # 32 MB of float64
@@ -22,7 +22,7 @@ class Ledger:
     """Running sums, in the units of the first batch. Those of all the data are known only at the end."""
 
     reader: Reader
-    sums: list[Moments]  # the folds, then the total
+    sums: list[SufficientStats]  # the folds, then the total
     spreads: list[Spread]  # of the channels, then of the inputs
     tail: list[Array]  # the last trial's last rows and their inputs, for a batch that continues it
     longest: int = 0
@@ -80,7 +80,7 @@ class Ledger:
         units = Units(Scaling(**reader["units"]["channels"]), Scaling(**reader["units"]["inputs"]))
         return cls(
             Reader(**{**reader, "units": units, "filler": reader["filler"] and Filler(**reader["filler"])}),
-            [Moments(**sums) for sums in data["sums"]],
+            [SufficientStats(**sums) for sums in data["sums"]],
             [Spread(**spread) for spread in data["spreads"]],
             data["tail"],
             data["longest"],

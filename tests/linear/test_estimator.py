@@ -8,9 +8,9 @@ from sklearn.exceptions import ConvergenceWarning
 from statsmodels.tsa.api import VAR
 
 from linocs_ssm import LinearLinocs, synthetic
-from linocs_ssm.linear.moments import lagged_sums
 from linocs_ssm.linear.solver import solve
 from linocs_ssm.linear.stability import spectral_radius
+from linocs_ssm.linear.statistics import lagged_sums
 
 PAPER = {"anchor": "observed", "ridge": 0, "standardize": False}
 FIXED = {"horizon": 4, "anchor": "denoised", "ridge": 0.01}

@@ -7,9 +7,9 @@ from autograd import grad, hessian
 from hypothesis import given
 from hypothesis import strategies as st
 
-from linocs_ssm.linear.moments import lagged_sums
 from linocs_ssm.linear.objective import Objective, squared_errors
 from linocs_ssm.linear.stability import excess
+from linocs_ssm.linear.statistics import lagged_sums
 
 
 def rollout_errors(theta, anchor, y, u, lags, horizon, stay, target):
@@ -43,13 +43,13 @@ def test_loss_equals_a_rollouts_and_its_gradient_equals_autograds(lags, M, gaps,
         y[[4, 15], 0], u[9] = np.nan, np.nan
     stay, target = rng.random((2, T)) if weighted else np.ones((2, T))
     options = {"stay": stay, "target": target} if weighted else {}
-    moments = lagged_sums(y, H, lags=lags, inputs=u, **options)
-    objective, q = Objective(moments, w, denoise=denoise), moments.n_regressors
+    stats = lagged_sums(y, H, lags=lags, inputs=u, **options)
+    objective, q = Objective(stats, w, denoise=denoise), stats.n_regressors
     x = np.r_[0.3 * rng.normal(size=D * q), rng.random(D * denoise)]
 
     def by_step(x):
         shares = anp.concatenate([x[D * q :]] * lags) if denoise else np.zeros(D * lags)
-        anchor = shares[:, None] * objective.leak
+        anchor = shares[:, None] * objective.correction
         return rollout_errors(x[: D * q].reshape(D, q), anchor, y, u, lags, H, stay, target)
 
     def plain(x):
@@ -59,37 +59,37 @@ def test_loss_equals_a_rollouts_and_its_gradient_equals_autograds(lags, M, gaps,
     loss, gradient = objective(x)
     assert loss == pytest.approx(plain(x), rel=1e-10)
     np.testing.assert_allclose(gradient, grad(plain)(x), atol=1e-10)
-    np.testing.assert_allclose(squared_errors(objective.unpack(x), moments), by_step(x)[0], rtol=1e-10)
+    np.testing.assert_allclose(squared_errors(objective.unpack(x), stats), by_step(x)[0], rtol=1e-10)
 
 
 def test_ridge_penalises_every_power_and_the_prior_every_step():
     rng = np.random.default_rng(1)
-    moments, w = lagged_sums(rng.normal(size=(30, 2)), 3), rng.random(3)
+    stats, w = lagged_sums(rng.normal(size=(30, 2)), 3), rng.random(3)
     J, h, x = np.diag(rng.random(3)), rng.normal(size=(3, 2)), rng.normal(size=6)
 
     def penalty(x):
         theta = x.reshape(2, 3)
         power, total = np.eye(2), w.sum() * anp.trace(theta @ J @ theta.T - 2 * theta @ h)
-        for weight in w * moments.count:
+        for weight in w * stats.count:
             power = power @ theta[:, :2]
             total = total + 0.7 * weight * anp.sum(power**2)
-        return total / (w @ moments.count)
+        return total / (w @ stats.count)
 
-    bare, full = Objective(moments, w)(x), Objective(moments, w, ridge=0.7, prior=(J, h))(x)
+    bare, full = Objective(stats, w)(x), Objective(stats, w, ridge=0.7, prior=(J, h))(x)
     assert full[0] - bare[0] == pytest.approx(penalty(x))
     np.testing.assert_allclose(full[1] - bare[1], grad(penalty)(x), atol=1e-10)
 
 
-def test_caution_penalises_the_odds_of_the_noise_shares():
+def test_the_noise_prior_penalises_the_odds_of_the_noise_shares():
     rng = np.random.default_rng(5)
     y = rng.normal(size=(40, 2)) @ [[1, 1], [0, 1]]
-    moments, x = lagged_sums(y, 3), np.r_[rng.normal(size=6), 0.3, 0.9]
+    stats, x = lagged_sums(y, 3), np.r_[rng.normal(size=6), 0.3, 0.9]
     unexplained = 1 - np.corrcoef(y[:-1].T)[0, 1] ** 2
 
     def penalty(x):
-        return 3 * 0.7 * unexplained**2 * anp.sum((x[6:] / (1 - x[6:])) ** 2) / moments.count.sum()
+        return 3 * 0.7 * unexplained**2 * anp.sum((x[6:] / (1 - x[6:])) ** 2) / stats.count.sum()
 
-    bare, full = (Objective(moments, np.ones(3), denoise=True, noise_prior=c)(x) for c in (0, 0.7))
+    bare, full = (Objective(stats, np.ones(3), denoise=True, noise_prior=c)(x) for c in (0, 0.7))
     assert full[0] - bare[0] == pytest.approx(penalty(x))
     np.testing.assert_allclose(full[1] - bare[1], grad(penalty)(x), atol=1e-10)
 
@@ -102,7 +102,7 @@ def test_gauss_newton_is_the_hessian_where_the_model_is_exact():
     objective = Objective(lagged_sums(y, 3, lags=2, inputs=u), np.ones(3), denoise=True)
 
     def plain(x):
-        anchor = anp.concatenate([x[12:]] * 2)[:, None] * objective.leak
+        anchor = anp.concatenate([x[12:]] * 2)[:, None] * objective.correction
         errors, counts = rollout_errors(x[:12].reshape(2, 6), anchor, y, u, 2, 3, *np.ones((2, 12)))
         return anp.sum(errors) / counts.sum()
 
