@@ -3,27 +3,39 @@
 import numbers
 import sys
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from linocs_ssm.data.containers import Container, is_pandas, unpack
+from linocs_ssm.data.memory import check_memory
+from linocs_ssm.data.messages import warn
+from linocs_ssm.data.names import distinct
+
+if TYPE_CHECKING:
+    from linocs_ssm.data.timeline import Timeline
 
 Array = NDArray[Any]
 
 
 @dataclass
 class Trials:
-    """Checked recordings. Each array is (T, D) float64, with NaN for what is missing.
+    """Checked recordings. Each array is (T, D) float64, in time order, with NaN for what is missing.
 
-    The arrays may be the caller's own, so nothing may write to them. A gate opened with `lazy=True` also
-    lets other dtypes and on-disk arrays through: read those with `read_rows`.
+    A step that the caller's index leaves out is a row of NaN. The arrays may be the caller's own, so nothing
+    may write to them. A gate opened with `lazy=True` also lets other dtypes and on-disk arrays through: read
+    those with `read_rows`.
     """
 
     arrays: list[Any]
     names: list[str] | None  # None when the caller gave no channel names
     sources: list[Any]  # the caller's trials, for `wrap`
-    layout: str  # "one", "list" or "stack"
+    layout: str  # "one", "list", or "stack" for one object that holds trials
+    containers: list[Container] = field(default_factory=list)  # the caller's objects
+    timelines: "dict[int, Timeline]" = field(default_factory=dict)  # of the trials whose rows have times
 
     @property
     def n_channels(self) -> int:
@@ -42,21 +54,42 @@ class Trials:
         """One result for each trial: bare if one recording came in, else a list."""
         return results[0] if self.layout == "one" else list(results)
 
-    def wrap(self, results: Sequence[Array], *, same_rows: bool = True) -> Any:
-        """Give (rows, D) results the containers, shapes and column order that the trials came in."""
-        pairs = zip(results, self.sources, strict=True)
-        wrapped = [self._like(result, source, same_rows) for result, source in pairs]
-        return np.stack(wrapped) if self.layout == "stack" else self.pack(wrapped)
+    def per_row(self, results: Sequence[Array]) -> Any:
+        """Like `pack`, for (T, ...) results, which get the caller's rows in the caller's order.
 
-    def _like(self, result: Array, source: Any, same_rows: bool) -> Any:
-        if not _is_pandas(source):
+        Trials that came in one table give one array, which can be a column of that table.
+        """
+        own = [self._callers_rows(number, result) for number, result in enumerate(results)]
+        if self.layout == "stack" and (rows := self.containers[0].rows):
+            return np.concatenate(own)[np.argsort(np.concatenate(rows))]
+        return self.pack(own)
+
+    def wrap(self, results: Sequence[Array], *, same_rows: bool = True) -> Any:
+        """Give (rows, D) results the containers, rows and column order that the trials came in.
+
+        Without `same_rows`, the results are the rows that follow the trials, and carry on their times.
+        """
+        tables = (self._like(number, result, same_rows) for number, result in enumerate(results))
+        objects = [own.assemble(list(islice(tables, len(own.tables))), same_rows) for own in self.containers]
+        return objects if self.layout == "list" else objects[0]
+
+    def _callers_rows(self, number: int, result: Array) -> Array:
+        line = self.timelines.get(number)
+        return result if line is None or line.is_plain else result[line.steps]
+
+    def _like(self, number: int, result: Array, same_rows: bool) -> Any:
+        source, line = self.sources[number], self.timelines.get(number)
+        if not is_pandas(source):
             return result[:, 0] if len(source.shape) == 1 else result
-        index = source.index if same_rows else None
+        if same_rows:
+            result, index = self._callers_rows(number, result), source.index
+        else:
+            index = line.following(len(result)) if line and line.is_time else None
         if source.ndim == 1:
             return type(source)(result[:, 0], index=index, name=source.name)
         own = _column_names(source)
         if sorted(own) == sorted(self.labels):
-            result = result[:, [self.labels.index(name) for name in own]]
+            result = result[:, _places(own, self.labels)]
         return type(source)(result, index=index, columns=source.columns)
 
 
@@ -72,7 +105,54 @@ def as_trials(
 
     A list of arrays is a list of trials. Nested plain lists are read as NumPy would read them.
     """
-    sources, layout = _split(X, argument)
+    return _in_time_order(_as_given(X, argument, names, n_channels, lazy), argument)
+
+
+def as_inputs(
+    inputs: Any,
+    trials: Trials | Sequence[int],
+    *,
+    extra: int = 0,
+    names: Sequence[str] | None = None,
+    n_inputs: int | None = None,
+) -> Trials:
+    """Check external inputs, and give them a row for each step of `trials`, and `extra` more.
+
+    Inputs with times are matched to the trials' times, and others row by row. Where there is no recording to
+    match, as in a free run, `trials` holds the lengths. `None` gives arrays with no columns.
+    """
+    lengths = [length + extra for length in (trials.lengths if isinstance(trials, Trials) else trials)]
+    if inputs is None:
+        if n_inputs:
+            raise ValueError(f"The model was fitted with {n_inputs} inputs. Pass them as inputs=.")
+        empty = [np.empty((length, 0)) for length in lengths]
+        return Trials(empty, None, empty, "list")
+    if n_inputs == 0:
+        raise ValueError("The model was fitted without inputs. Leave inputs= out, or fit again with them.")
+    given = _as_given(inputs, "inputs", names, n_inputs, False)
+    if isinstance(trials, Trials):
+        _pair_trials(given, trials)
+    if len(given.arrays) != len(lengths):
+        raise ValueError(
+            f"inputs has {len(given.arrays)} trials, but {len(lengths)} are needed. "
+            "Pass one array of inputs for each trial."
+        )
+    if isinstance(trials, Trials):
+        given.arrays = [_aligned(given, trials, number, extra) for number in range(len(lengths))]
+    else:
+        given = _in_time_order(given, "inputs")
+    for number, (found, needed) in enumerate(zip(given.lengths, lengths, strict=True)):
+        if found != needed:
+            raise _other_length(number, found, needed)
+    return given
+
+
+def _as_given(
+    X: Any, argument: str, names: Sequence[str] | None, n_channels: int | None, lazy: bool
+) -> Trials:
+    """The trials as numbers, with their rows as they stand."""
+    containers, layout = _split(X, argument)
+    sources = [table for container in containers for table in container.tables]
     if not sources:
         raise ValueError(f"{argument} holds no trials. Pass an array of shape (rows, channels).")
     if names is None and n_channels is None:
@@ -90,36 +170,125 @@ def as_trials(
                 f"{place} has {array.shape[1]} channels, but {n_channels} are expected. Every trial needs "
                 "the same channels, in columns, with time running down the rows."
             )
-        if not lazy:
+        if not lazy or is_pandas(source):
             refuse_infinity(array, place, names)
         arrays.append(array)
-    return Trials(arrays, None if names is None else list(names), sources, layout)
+    return Trials(arrays, None if names is None else list(names), sources, layout, containers)
 
 
-def as_inputs(
-    inputs: Any, lengths: Sequence[int], *, names: Sequence[str] | None = None, n_inputs: int | None = None
-) -> Trials:
-    """Check external inputs against their trials' lengths. `None` gives arrays with no columns."""
-    if inputs is None:
-        if n_inputs:
-            raise ValueError(f"The model was fitted with {n_inputs} inputs. Pass them as inputs=.")
-        empty = [np.empty((length, 0)) for length in lengths]
-        return Trials(empty, None, empty, "list")
-    if n_inputs == 0:
-        raise ValueError("The model was fitted without inputs. Leave inputs= out, or fit again with them.")
-    checked = as_trials(inputs, argument="inputs", names=names, n_channels=n_inputs)
-    if len(checked.arrays) != len(lengths):
-        raise ValueError(
-            f"inputs has {len(checked.arrays)} trials, but {len(lengths)} are needed. "
-            "Pass one array of inputs for each trial."
-        )
-    for number, (found, needed) in enumerate(zip(checked.lengths, lengths, strict=True)):
-        if found != needed:
-            raise ValueError(
-                f"trial {number} of inputs has {found} rows, but {needed} are needed. "
-                "Pass one row of inputs for each step: u[t] drives x[t]."
+def _timelines(sources: Sequence[Any], argument: str) -> "dict[int, Timeline]":
+    indexes = [source.index if is_pandas(source) else None for source in sources]
+    if all(index is None for index in indexes):
+        return {}
+    from linocs_ssm.data.timeline import timelines
+
+    lines = timelines(indexes, argument, "drop the index with reset_index(drop=True)")
+    return {number: line for number, line in enumerate(lines) if line is not None}
+
+
+def _in_time_order(trials: Trials, argument: str) -> Trials:
+    trials.timelines = _timelines(trials.sources, argument)
+    for number, line in trials.timelines.items():
+        if not line.is_plain:
+            check_memory(
+                8 * line.length * trials.n_channels, f"{argument} with its gaps", "Cut it into trials."
             )
-    return checked
+            trials.arrays[number] = _spread_out(trials.arrays[number], line.steps)
+    return trials
+
+
+def _spread_out(rows: Array, steps: Array) -> Array:
+    grid = np.full((steps.max() + 1, rows.shape[1]), np.nan)
+    grid[steps] = rows
+    return grid
+
+
+def _pair_trials(inputs: Trials, trials: Trials) -> None:
+    """Give the inputs the trials of X: by their labels, or by their rows if one table holds them all."""
+    if trials.layout != "stack":
+        return
+    own, theirs = inputs.containers[0], trials.containers[0]
+    if inputs.layout == "stack" and own.keys and theirs.keys:
+        if lacking := set(theirs.keys) - set(own.keys):
+            label = ", ".join(map(str, next(key for key in theirs.keys if key in lacking)))
+            raise ValueError(f"The index of inputs lacks the trial {label} of X. Give both the same trials.")
+        order = _places(theirs.keys, own.keys)
+        inputs.arrays, inputs.sources = [inputs.arrays[n] for n in order], [inputs.sources[n] for n in order]
+    elif inputs.layout == "one" and theirs.rows and _tells_time(inputs.sources[0]):
+        inputs.arrays, inputs.sources = inputs.arrays * len(theirs.rows), inputs.sources * len(theirs.rows)
+    elif inputs.layout == "one" and theirs.rows and inputs.lengths[0] == sum(map(len, theirs.rows)):
+        inputs.arrays = inputs.sources = [inputs.arrays[0][rows] for rows in theirs.rows]
+
+
+def _tells_time(source: Any) -> bool:
+    if not is_pandas(source):
+        return False
+    from linocs_ssm.data.timeline import tells_time
+
+    return tells_time(source.index)
+
+
+def _aligned(inputs: Trials, trials: Trials, number: int, extra: int) -> Array:
+    """One trial's inputs on its grid of steps."""
+    rows, source, line = inputs.arrays[number], inputs.sources[number], trials.timelines.get(number)
+    own, timed = trials.sources[number], _tells_time(source)
+    count, labelled = own.shape[0], is_pandas(source) and is_pandas(own)
+    same = labelled and len(source) == count + extra and source.index[:count].equals(own.index)
+    if same and not (extra and timed):
+        return _row_by_row(rows, line, number, extra)
+    if labelled and line is not None and (timed if line.is_time else not timed):
+        from linocs_ssm.data.timeline import rows_at
+
+        found = rows_at(line, source.index, extra)
+        lacking = np.append(found[line.steps], found[line.length :]) < 0
+        if not lacking.any() and (timed or len(source) != count + extra or set(found) >= set(range(count))):
+            return np.where(found[:, None] < 0, np.nan, rows[found])
+        if timed:
+            raise ValueError(
+                f"The index of inputs lacks {lacking.sum()} of the times that are needed, such as "
+                f"{line.index.append(line.following(max(extra, 1)))[lacking.argmax()]}"
+                f", or repeats them. Its own run from {source.index.min()} to {source.index.max()}. Give it "
+                f"a row for each time of X{' and of the forecast' * bool(extra)}. To match row by row, pass "
+                "inputs.to_numpy()."
+            )
+    if labelled and not timed and len(source) == count + extra:
+        if not np.array_equal(source.index, np.arange(len(source))):
+            message = "X and inputs have different indexes, and are matched row by row."
+            warn(f"{message} If that is meant, pass inputs.to_numpy().")
+    elif timed and not _timelines([source], "inputs")[0].is_plain:
+        raise ValueError(
+            "The index of inputs is out of order or leaves out steps, and X has no times to match it to. "
+            "Give X the same index. To match row by row, pass inputs.to_numpy()."
+        )
+    return _row_by_row(rows, line, number, extra)
+
+
+def _row_by_row(rows: Array, line: "Timeline | None", number: int, extra: int) -> Array:
+    if line is None or line.is_plain:
+        return rows
+    in_order = bool((np.diff(line.steps) > 0).all())
+    if in_order and len(rows) == line.length + extra:
+        return rows
+    if len(rows) != len(line.steps) + extra:
+        raise _other_length(number, len(rows), len(line.steps) + extra)
+    if extra and not in_order:
+        raise ValueError(
+            "X is not in time order, so it is not clear which rows of inputs belong to the forecast. "
+            "Give inputs an index of times too, or sort both."
+        )
+    return _spread_out(rows, np.append(line.steps, line.length + np.arange(extra)))
+
+
+def _other_length(number: int, found: int, needed: int) -> ValueError:
+    return ValueError(
+        f"trial {number} of inputs has {found} rows, but {needed} are needed. "
+        "Pass one row of inputs for each step: u[t] drives x[t]."
+    )
+
+
+def _places(wanted: Sequence[Any], among: Sequence[Any]) -> list[int]:
+    places = {name: place for place, name in enumerate(among)}
+    return [places[name] for name in wanted]
 
 
 def read_rows(array: Any, start: int, stop: int) -> Array:
@@ -137,56 +306,51 @@ def refuse_infinity(rows: Array, place: str, names: Sequence[str] | None, first_
         )
 
 
-def distinct(names: Iterable[Any]) -> list[str]:
-    """Names as text, with repeats numbered: a, a (2)."""
-    texts = [str(name) for name in names]
-    taken, seen, result = set(texts), set(), []
-    for text in texts:
-        name, copy = text, 1
-        while text in seen and name in taken:
-            copy += 1
-            name = f"{text} ({copy})"
-        seen.add(text)
-        taken.add(name)
-        result.append(name)
-    return result
-
-
 def _positions(count: int) -> list[str]:
     return [str(position) for position in range(count)]
 
 
-def _is_pandas(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")  # a caller who has a DataFrame has imported pandas already
-    return pandas is not None and isinstance(value, (pandas.DataFrame, pandas.Series))
-
-
 def _is_frame(value: Any) -> bool:
-    return _is_pandas(value) and value.ndim == 2
+    return is_pandas(value) and value.ndim == 2
 
 
 def _column_names(frame: Any) -> list[str]:
     return distinct(frame.columns)
 
 
-def _split(X: Any, argument: str) -> tuple[list[Any], str]:
-    if hasattr(X, "toarray"):
-        raise ValueError(f"{argument} is a sparse matrix, which is not supported. Pass {argument}.toarray().")
-    if not hasattr(X, "shape") and hasattr(X, "__array__"):
-        X = np.asarray(X)
-    if hasattr(X, "shape"):
-        return ([X[i] for i in range(X.shape[0])], "stack") if len(X.shape) == 3 else ([X], "one")
+def _split(X: Any, argument: str) -> tuple[list[Container], str]:
+    if (container := _container(X, argument)) is not None:
+        return [container], "one" if container.is_one else "stack"
     if isinstance(X, (str, bytes, dict)) or not isinstance(X, Iterable):
         raise ValueError(
             f"{argument} is a {type(X).__name__}. Pass an array of shape (rows, channels), a DataFrame, "
             "or a list of them. To read a file, use linocs_ssm.read."
         )
     items = list(X)
-    if not items or any(len(getattr(item, "shape", ())) for item in items):
-        return [item if hasattr(item, "shape") else _from_lists(item, argument) for item in items], "list"
-    if isinstance(items[0], (list, tuple)) and items[0] and isinstance(items[0][0], (list, tuple)):
-        return [_from_lists(item, argument) for item in items], "list"
-    return [_from_lists(items, argument)], "one"
+    found = [None if getattr(item, "ndim", 1) == 0 else _container(item, argument) for item in items]
+    nested = (
+        items and isinstance(items[0], (list, tuple)) and items[0] and isinstance(items[0][0], (list, tuple))
+    )
+    if not items or any(found) or nested:
+        pairs = zip(found, items, strict=True)
+        return [own or Container([_from_lists(item, argument)]) for own, item in pairs], "list"
+    return [Container([_from_lists(items, argument)])], "one"
+
+
+def _container(X: Any, argument: str) -> Container | None:
+    if isinstance(X, (list, tuple, float, int)):
+        return None
+    if (container := unpack(X, argument)) is not None:
+        return container
+    if hasattr(X, "toarray"):
+        raise ValueError(f"{argument} is a sparse matrix, which is not supported. Pass {argument}.toarray().")
+    if not hasattr(X, "shape") and hasattr(X, "__array__"):
+        X = np.asarray(X)
+    if not hasattr(X, "shape"):
+        return None
+    if len(X.shape) == 3:
+        return Container([X[i] for i in range(X.shape[0])], lambda results, _: np.stack(results), False)
+    return Container([X])
 
 
 def _from_lists(rows: Any, argument: str) -> Array:
@@ -207,13 +371,15 @@ def _as_table(source: Any, place: str, lazy: bool) -> Any:
             f"{place} has no {'rows' if shape[0] == 0 else 'channels'} (shape {shape}). "
             "Leave empty trials out, and pass at least one channel."
         )
-    if _is_pandas(source):
+    if is_pandas(source):
         frame = source if source.ndim == 2 else source.to_frame()
+        if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
+            return np.ascontiguousarray(frame.to_numpy(float))
         columns = zip(_column_names(frame), frame.items(), strict=True)
         return np.column_stack([_from_series(column, place, name) for name, (_, column) in columns])
     masked = np.ma.isMaskedArray(source)
     plain = len(shape) == 2 and not masked and getattr(getattr(source, "dtype", None), "kind", "O") in "biuf"
-    if lazy and plain and not isinstance(source, np.matrix) and not hasattr(source, "dims"):
+    if lazy and plain and not isinstance(source, np.matrix):
         return source
     table = _as_numbers(np.asarray(source).reshape(shape[0], -1), place, None)
     return np.where(np.ma.getmaskarray(source).reshape(table.shape), np.nan, table) if masked else table
@@ -254,7 +420,7 @@ def _as_numbers(table: Array, place: str, names: Sequence[str] | None) -> Array:
 def _match_columns(array: Array, own: list[str], names: Sequence[str] | None, place: str) -> Array:
     expected = _positions(len(own)) if names is None else list(names)
     if sorted(own) == sorted(expected):
-        return array if own == expected else np.ascontiguousarray(array[:, [own.index(n) for n in expected]])
+        return array if own == expected else np.ascontiguousarray(array[:, _places(expected, own)])
     if names is None or own == _positions(len(own)):
         return array  # one side has no names to match by
     lacks, extra = [n for n in expected if n not in own], [n for n in own if n not in expected]

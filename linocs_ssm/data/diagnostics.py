@@ -1,0 +1,190 @@
+"""Warn of what would make a fit describe the recording's flaws, not its dynamics.
+
+Everything is judged on a sample of bounded size, so that a long recording costs no more than a short one.
+"""
+
+import re
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import fdtrc
+
+from linocs_ssm.data.messages import listed, warn
+from linocs_ssm.data.trials import Array, Trials, read_rows
+
+SAMPLE_ROWS = 4096
+SAMPLE_TRIALS = 32
+BLOCKS = 32  # stretches in the sample of a long trial
+FAR = 20  # times the range of a channel's other values
+# What instruments write for a missing reading: -999, 9999.9, netCDF's fill value, integer limits.
+_CODE = re.compile(r"-?9{2,}(?:\.9+)?|-?(?:1e\+[23]\d|9\.969\d*e\+36|3276[78]|65535|8888|7777)")
+
+
+def warn_of_flaws(trials: Trials, deviation: Array, *, detrended: bool = False) -> None:
+    """Warn of swapped axes, marks of missing values, counters, and baselines, trends and cycles.
+
+    `deviation` is each channel's standard deviation. With `detrended`, the last three are being removed.
+    """
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # of channels that are all missing
+        messages = list(_flaws(trials, deviation, detrended))
+    for message in messages:
+        warn(message)
+
+
+def _flaws(trials: Trials, deviation: Array, detrended: bool) -> Iterator[str]:
+    labels, length = np.array(trials.labels), trials.lengths[0]
+    if trials.layout != "one" and trials.names is None and 3 * max(trials.lengths) <= trials.n_channels:
+        yield (
+            f"X has {len(trials.arrays)} trials of {length} rows and {trials.n_channels} channels. Its axes "
+            "may be (trials, channels, rows), but must be (trials, rows, channels). If so, transpose each "
+            "trial: X.transpose(0, 2, 1), or transpose=True for a file."
+        )
+        return
+    chosen = trials.arrays[:: -(-len(trials.arrays) // SAMPLE_TRIALS)]
+    samples = [_sample(array, max(SAMPLE_ROWS // len(chosen), 8 * BLOCKS)) for array in chosen]
+    if found := _stray_values(trials, np.vstack(samples), deviation):
+        cases = "; ".join(f"{value:.6g} in channel {labels[channel]}" for channel, value in found[:5])
+        yield (
+            f"A few cells of X lie far from all others: {cases}{'; and more' * (len(found) > 5)}. They can "
+            f"make false edges. If they mark missing readings, replace them with NaN, or pass "
+            f"missing={found[0][1]:.6g} when reading a file."
+        )
+        return
+    longest = max(trials.arrays, key=lambda array: array.shape[0])
+    start = read_rows(longest, 0, SAMPLE_ROWS // 2)
+    counters = _counters(start)
+    if counters.any() and not counters.all():
+        yield (
+            f"These channels rise in equal steps, like a time or a row number: {listed(labels[counters])}. "
+            "If they are that, leave them out, or make one the index."
+        )
+    if detrended:
+        return
+    advice = (
+        "The operator will describe that, more than how the channels drive each other. "
+        "To remove it, pass detrend='auto'."
+    )
+    if (which := _own_baselines(samples)).any():
+        yield f"The trials have different baselines (means) in {_channels(labels[which])}. {advice}"
+    trending = _trending(_sample(longest, SAMPLE_ROWS)) & ~counters
+    if trending.any():
+        yield f"X has a strong trend in {_channels(labels[trending])}. {advice}"
+    which, period = _cycling(start)
+    if which.any():
+        yield (
+            f"X has a strong cycle, with a period of about {period:.3g} rows, in {_channels(labels[which])}. "
+            f"{advice}"
+        )
+
+
+def _channels(names: Array) -> str:
+    return f"channel{'s' * (len(names) > 1)} {listed(names, 5)}"
+
+
+def _sample(array: Array, size: int) -> Array:
+    """The whole trial, or evenly spaced stretches of it."""
+    length = array.shape[0]
+    if length <= size:
+        return read_rows(array, 0, length)
+    blocks = BLOCKS if isinstance(array, np.ndarray) else 4  # each read of a file or a cluster has its cost
+    starts = np.linspace(0, length - size // blocks, blocks).astype(int)
+    return np.vstack([read_rows(array, start, start + size // blocks) for start in starts])
+
+
+def _stray_values(trials: Trials, sample: Array, deviation: Array) -> list[tuple[int, float]]:
+    """Channels with a value far outside the range of their others, and that value."""
+    columns = list(sample.T)
+    if len(sample) < sum(trials.lengths):  # a stray that the sample lacks shows in the whole's deviation
+        suspects = np.flatnonzero(deviation > 1.1 * np.nanstd(sample, 0))
+        for array in trials.arrays if len(suspects) else []:
+            for start in range(0, array.shape[0], 16 * SAMPLE_ROWS):
+                rows = read_rows(array, start, start + 16 * SAMPLE_ROWS)
+                for channel in suspects:
+                    own = columns[channel]
+                    beyond = (rows[:, channel] < np.nanmin(own)) | (rows[:, channel] > np.nanmax(own))
+                    columns[channel] = np.append(own, np.unique(rows[beyond, channel]))
+    found = []
+    for channel, column in enumerate(columns):
+        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+        if (ends := min(3, (len(values) - 2) // 2)) < 1:
+            continue
+        low, high = values[ends], values[-1 - ends]
+        sparse = 2 * counts[ends:-ends].sum() < counts.sum() or 2 * counts.max() > counts.sum()
+        for value in (*values[:ends], *values[: -1 - ends : -1]):
+            distance = max(low - value, value - high) / (high - low)
+            if distance > 0.5 if _CODE.fullmatch(f"{value:.6g}") else distance > FAR and not sparse:
+                found.append((channel, float(value)))
+                break
+    return found
+
+
+def _counters(rows: Array) -> Array:
+    steps = np.diff(rows, axis=0)
+    if len(steps) < 10:
+        return np.zeros(rows.shape[1], bool)
+    return (steps[0] > 0) & (abs(steps - steps[0]) <= 1e-6 * steps[0]).all(0)
+
+
+def _own_baselines(samples: list[Array]) -> Array:
+    """Channels whose means differ between trials far more than between the halves of one trial."""
+    usable = [rows for rows in samples if len(rows) >= 10]
+    if len(usable) < 2:
+        return np.zeros(samples[0].shape[1], bool)
+    halves = np.array([[np.nanmean(half, 0) for half in np.array_split(rows, 2)] for rows in usable])
+    between = np.nanvar(halves.mean(1), 0, ddof=1)
+    chance = np.nanmean((halves[:, 0] - halves[:, 1]) ** 2, 0) / 4
+    within = np.nanmean([np.nanvar(rows, 0) for rows in usable], 0)
+    # Slow dynamics also leave short trials with different means, but then the halves differ as well.
+    settled = chance < 0.2 * within
+    beyond_doubt = (fdtrc(len(usable) - 1, len(usable), between / chance) < 1e-3 / len(within)) | (
+        (between > 2 * within) & (chance < 0.05 * within)
+    )
+    return settled & beyond_doubt & (between > 0.5 * within)
+
+
+def _trending(rows: Array) -> Array:
+    """Channels that a cubic in time mostly explains, and that vary quickly about it."""
+    if len(rows) < 2 * BLOCKS:
+        return np.zeros(rows.shape[1], bool)
+    rows = _centred(rows)
+    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, len(rows)), 4))[0]
+    rest = rows - basis @ (basis.T @ rows)
+    share = rest.var(0) / rows.var(0)
+    slow = np.var([block.mean(0) for block in np.array_split(rest, 8)], 0)
+    # A random walk also looks like a trend, but what the cubic leaves of it is slow too.
+    return (share < 0.5) & (slow < 0.1 * rest.var(0)) & (slow < 0.02 * rows.var(0)) & (share > 1e-9)
+
+
+def _cycling(rows: Array) -> tuple[Array, float]:
+    """Channels in which one sharp frequency hides other dynamics, and its period.
+
+    A cycle in white noise hides nothing: it is the dynamics, as in a rotation.
+    """
+    size, channels = rows.shape
+    if size < 200:
+        return np.zeros(channels, bool), 0.0
+    power = abs(np.fft.rfft(_centred(rows) * np.hanning(size)[:, None], axis=0)) ** 2
+    peak = 6 + power[6:].argmax(0)
+
+    def around(offsets: Array) -> Array:
+        return np.take_along_axis(power, np.clip(peak + offsets[:, None], 1, len(power) - 1), 0)
+
+    line, total = around(np.arange(-2, 3)).sum(0), power[3:].sum(0)
+    beside = np.median(around(np.r_[-10:-3, 4:11]), 0)
+    floors = np.array([np.median(band, 0) for band in np.array_split(power[3:], 5)])
+    coloured = floors.max(0) > 5 * floors.min(0)
+    which = (
+        (line > 0.3 * total) & (line > 100 * beside) & coloured & (floors.mean(0) * len(power) > 0.1 * total)
+    )
+    return which, size / peak[np.where(which, line / total, 0).argmax()]
+
+
+def _centred(rows: Array) -> Array:
+    """Less the mean, and with missing cells interpolated."""
+    rows = rows - np.nanmean(rows, 0)
+    for column in rows.T:
+        if 0 < (missing := np.isnan(column)).sum() < len(column):
+            column[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), column[~missing])
+    return rows

@@ -1,0 +1,210 @@
+"""Put labelled rows on an even grid of time steps. Files and DataFrames both pass through here."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from linocs_ssm.data.calendars import Calendar, as_times, calendar_of
+from linocs_ssm.data.messages import warn
+from linocs_ssm.data.names import PERHAPS_TIME, TIME, is_called
+
+JITTER = 0.3  # of a step: a clock that is off by less is even
+HOLIDAYS = 0.08  # the largest share of working days on which an exchange is shut
+LONGEST_GAP = 100  # steps, where gaps would outnumber the rows many times over
+YEARS = range(1500, 2200)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Where the rows of one trial lie in time."""
+
+    index: Any  # the rows' times, in the caller's order
+    steps: NDArray[Any]  # each row's place on the grid
+    calendar: Calendar
+    step: float  # in the calendar's ticks
+    is_time: bool  # False for row numbers, which need not tell the time
+    is_regular: bool  # False if the next time cannot be told from the last, as with holidays
+
+    @property
+    def length(self) -> int:
+        return int(self.steps.max()) + 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the rows are in time order already, with none left out."""
+        return bool((self.steps == np.arange(len(self.steps))).all())
+
+    def ticks(self, extra: int = 0) -> NDArray[Any]:
+        """The time of every step of the grid, and of `extra` more."""
+        order, grid = np.argsort(self.steps), np.arange(self.length + extra)
+        before = order[self.steps[order].searchsorted(grid, "right") - 1]
+        return self.calendar.ticks(self.index)[before] + self.step * (grid - self.steps[before])
+
+    def following(self, count: int) -> Any:
+        """The index of the `count` rows after the last."""
+        last = self.index[[self.steps.argmax()]]
+        return self.calendar.advance(last, self.step * np.arange(1, count + 1)).rename(self.index.name)
+
+
+def timelines(indexes: Sequence[Any], place: str, way_out: str) -> list[Timeline | None]:
+    """The timeline of each trial's index, with one step for them all. None where an index tells no time.
+
+    `way_out` says how to keep the rows as they stand, for warnings and errors.
+    """
+    times = [None if index is None else as_times(index) for index in indexes]
+    groups: dict[tuple[str, bool], list[int]] = {}
+    for number, index in enumerate(times):
+        if index is not None:
+            groups.setdefault((_kind(index), _is_time(index)), []).append(number)
+    found: dict[int, Timeline] = {}
+    for (_, is_time), numbers in groups.items():
+        lines = _on_one_grid([times[number] for number in numbers], is_time, place, way_out)
+        found |= dict(zip(numbers, lines, strict=True))
+    return [found.get(number) for number in range(len(times))]
+
+
+def tells_time(index: Any) -> bool:
+    return (times := as_times(index)) is not None and _is_time(times)
+
+
+def _kind(index: Any) -> str:
+    return "number" if index.dtype.kind in "iuf" else re.sub(r"\[[num]?s", "[", str(index.dtype))
+
+
+def _is_time(index: Any) -> bool:
+    """Whole numbers may be mere row numbers, which sorting or filtering a table leaves in any order."""
+    return index.dtype.kind not in "iu" or (
+        index.name != "index" and is_called(index.name, TIME, PERHAPS_TIME)
+    )
+
+
+def _on_one_grid(indexes: list[Any], is_time: bool, place: str, way_out: str) -> list[Timeline]:
+    for index in indexes:
+        if (lacking := index.isna() | (index.dtype.kind == "f" and np.isinf(index))).any():
+            raise ValueError(f"Row {lacking.argmax()} of {place} has no time. Give it one, or {way_out}.")
+    calendar = calendar_of(indexes)
+    ticks = [calendar.ticks(index) for index in indexes]
+    orders = [
+        (_time_order if is_time else _row_order)(own, index, place, way_out)
+        for own, index in zip(ticks, indexes, strict=True)
+    ]
+    gaps = [np.diff(own[order]) for own, order in zip(ticks, orders, strict=True)]
+    pooled = np.concatenate(gaps)
+    step, counts, is_regular = _count_steps(gaps, calendar)
+    if not is_time and ((pooled <= 0).any() or counts is None):
+        step, counts = 1.0, np.ones(len(pooled))
+    elif counts is None or (pooled < JITTER * step).any():
+        odd = abs(pooled / step - (1 if counts is None else counts)) > JITTER
+        warn(
+            f"The time steps of {place} are uneven: {odd.sum()} of {len(pooled)} differ from the usual "
+            f"{calendar.words(step)}, and they run from {calendar.words(pooled.min())} to "
+            f"{calendar.words(pooled.max())}. Each row still counts as one step. Resample it to even steps."
+        )
+        counts, is_regular = np.ones(len(pooled)) if counts is None else counts, False
+    elif not is_time and (counts > 1).any():
+        warn(
+            f"The row numbers of {place} skip {int((counts - 1).sum())} rows, which count as missing time "
+            f"steps. If no time passed there, {way_out}."
+        )
+    if counts.sum() > 5 * len(counts) and counts.max() > LONGEST_GAP:
+        warn(
+            f"{place} has gaps of up to {int(counts.max()):,} time steps, which count as {LONGEST_GAP} "
+            "missing rows each. Pass the stretches between them as separate trials."
+        )
+        counts = np.minimum(counts, LONGEST_GAP + 1)
+    lines = []
+    each = np.split(counts.astype(int), np.cumsum([len(own) for own in gaps])[:-1])
+    for index, order, own in zip(indexes, orders, each, strict=True):
+        steps = np.empty(len(order), int)
+        steps[order] = np.concatenate([[0], np.cumsum(own)])
+        lines.append(Timeline(index, steps, calendar, step, is_time, is_regular))
+    return lines
+
+
+def _time_order(ticks: NDArray[Any], index: Any, place: str, way_out: str) -> NDArray[Any]:
+    """The rows from the oldest to the newest."""
+    rows, gaps = np.arange(len(ticks)), np.diff(ticks)
+    if (gaps > 0).all():
+        return rows
+    if (gaps < 0).sum() > (gaps > 0).sum():
+        rows, gaps = rows[::-1], -gaps[::-1]
+    order = rows[np.argsort(ticks[rows], kind="stable")]
+    between = np.diff(ticks[order])
+    # Trials that were joined have times that lie much closer once sorted than they do in the table.
+    crowded = (between <= 0).mean() > 0.25 or ((gaps < 0).mean() < 0.1 and _interleaved(gaps, between))
+    if crowded and (gaps < 0).any():
+        row = rows[np.argmax(gaps < 0) + 1]
+        raise ValueError(
+            f"In {place}, time runs backwards at row {row}, to {index[row]}, and passes over the same times "
+            f"again. If it holds several trials, tell them apart with a column called trial, or {way_out}."
+        )
+    if crowded:
+        raise ValueError(
+            f"In {place}, many rows repeat the time, such as {index[order[between.argmin()]]}. Give each "
+            f"time step one row and each channel one column. If the times are only coarse, {way_out}."
+        )
+    return rows if (between == 0).any() and (gaps < 0).mean() < 0.1 else order  # a clock that was put back
+
+
+def _interleaved(gaps: NDArray[Any], between: NDArray[Any]) -> bool:
+    return bool((gaps < 0).any() and (between < 0.6 * np.median(gaps)).mean() > 0.4)
+
+
+def _row_order(ticks: NDArray[Any], index: Any, place: str, way_out: str) -> NDArray[Any]:
+    rows, gaps = np.arange(len(ticks)), np.diff(ticks)
+    if (gaps < 0).all() and len(gaps) and all(int(end) in YEARS for end in ticks[[0, -1]]):
+        warn(f"The rows of {place} are numbered like years, so the last is the oldest. If not, {way_out}.")
+        return rows[::-1]
+    if (gaps <= 0).any():
+        row = int(np.argmax(gaps <= 0)) + 1
+        warn(
+            f"The row numbers of {place} go from {index[row - 1]} to {index[row]} at row {row}. The rows are "
+            "taken as they stand, as one stretch of time. If the numbers are times, call them 'time'. "
+            f"If they start again with each trial, pass the trials apart. If neither, {way_out}."
+        )
+    return rows
+
+
+def _count_steps(gaps: list[NDArray[Any]], calendar: Calendar) -> tuple[float, NDArray[Any] | None, bool]:
+    """The step, the number of steps in each gap or None if they are uneven, and whether it is regular."""
+    pooled = np.concatenate(gaps)
+    forward = pooled[pooled > 0]
+    if not len(forward):
+        return calendar.usual_step, np.ones(len(pooled)), False
+    mean = float(pooled.mean())
+    if len(pooled) > 20 and all(np.ptp(np.cumsum(own - mean)) < 0.9 * mean for own in gaps if len(own)):
+        return mean, np.ones(len(pooled)), True  # no row is half a step from its place
+    for guess in np.quantile(forward, [0.5, 0.15], method="lower"):
+        step = float(forward[abs(forward / guess - 1) < 0.45].mean())
+        counts = np.maximum(np.round(pooled / step), 1)
+        short = counts <= 3  # a long pause need not end on the grid
+        if (abs(pooled / step - counts) > JITTER)[short].mean() <= 0.1 and (counts == 1).mean() >= 0.15:
+            shut = np.where(counts <= 7, counts - 1, 0)
+            if calendar.has_holidays and 0 < shut.sum() <= max(HOLIDAYS * counts.sum(), 1):
+                return step, counts - shut, False
+            return step, counts, True
+    return float(np.median(forward)), None, False
+
+
+def rows_at(line: Timeline, index: Any, extra: int) -> NDArray[Any]:
+    """For each step of the timeline and `extra` more, the row of `index` at that time, or -1."""
+    times = as_times(index)
+    absent = np.full(line.length + extra, -1)
+    if times is None or (times := line.calendar.adopt(times, line.index)) is None:
+        return absent
+    ticks, usable = line.calendar.ticks(times), np.flatnonzero(line.calendar.holds(times))
+    known = pd.Series(usable, ticks[usable]).sort_index()
+    known = known[~known.index.duplicated(keep=False)]
+    if known.empty:
+        return absent
+    wanted = line.ticks(extra)
+    nearest = known.index.get_indexer(wanted, method="nearest", tolerance=JITTER * line.step)
+    if extra and not line.is_regular:
+        following = nearest[line.length - 1] + np.arange(1, extra + 1)
+        nearest[line.length :] = np.where(following < len(known), following, -1)
+    return np.where(nearest < 0, -1, known.to_numpy()[nearest])
