@@ -3,23 +3,14 @@
 import difflib
 import math
 import numbers
-import sys
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from linocs_ssm.data.messages import warn as warn
 from linocs_ssm.data.trials import Array, distinct
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the user's own line, however deep in the package it arises."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("linocs_", "contextlib")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def check_choice(name: str, value: Any, valid: Sequence[Any], also: str = "") -> None:

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
-from linocs_ssm.data.options import warn
+from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.pieces import Piece, add_up
 from linocs_ssm.data.trials import Array, Trials, read_rows, refuse_infinity
 
@@ -147,28 +148,30 @@ def review_inputs(inputs: Trials, scaling: Scaling) -> None:
         )
 
 
-def listed(names: Array, most: int = 12) -> str:
-    shown = ", ".join(str(name) for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
-
-
 def _dependent(trials: Trials, scaling: Scaling) -> Array:
-    """Which live channels take part in an exact linear dependence, judged on a sample of rows."""
-    size = int(scaling.live.sum())
-    wanted = max(2 * size, 1000)
-    each = -(-wanted // min(len(trials.arrays), 8))
-    pieces = []
-    for array in trials.arrays:
-        pieces.append(scaling.forward(read_rows(array, 0, each)))
-        if sum(map(len, pieces)) >= wanted:
-            break
-    rows = np.vstack(pieces)
-    rows = rows[~np.isnan(rows).any(1)]
-    if len(rows) <= size + 1:
-        return np.zeros(size, bool)
-    rows -= rows.mean(0)
-    norms = np.linalg.norm(rows, axis=0)
-    rows /= np.where(norms > 0, norms, 1)
-    # A channel that is flat in this sample alone is no dependence, so it gets a unit diagonal.
-    values, vectors = np.linalg.eigh(rows.T @ rows + np.diag(norms == 0))
-    return (vectors[:, values < 1e-11] ** 2).sum(1) > 1e-6
+    """Which live channels take part in an exact linear dependence.
+
+    The first rows clear most recordings. They cannot convict: sparse channels coincide there by chance.
+    """
+    first = read_rows(trials.arrays[0], 0, max(2 * int(scaling.live.sum()), 1000))
+    if (tied := _null_channels(_products(scaling, Piece([first], 0, 0, len(first))))) is None or tied.any():
+        job = partial(_products, scaling)
+        tied = _null_channels(sum(add_up(job, [array], 0, array.shape[0]) for array in trials.arrays))
+    return np.zeros(int(scaling.live.sum()), bool) if tied is None else tied
+
+
+def _products(scaling: Scaling, piece: Piece) -> Array:
+    """Summed products of (1, row) over the complete rows."""
+    rows = scaling.forward(piece.arrays[0])
+    rows = np.column_stack([np.ones(len(rows)), rows])[~np.isnan(rows).any(1)]
+    return rows.T @ rows
+
+
+def _null_channels(products: Any) -> Array | None:
+    """The channels in a combination that does not vary, or None if the rows are too few to tell."""
+    if (count := products[0, 0]) <= len(products):
+        return None
+    covariance = products[1:, 1:] / count - np.outer(products[0, 1:], products[0, 1:]) / count**2
+    # A channel that is flat in these rows alone is no dependence, so it gets a unit variance.
+    values, vectors = np.linalg.eigh(covariance + np.diag(covariance.diagonal() < 1e-11))
+    return np.asarray((vectors[:, values < 1e-11] ** 2).sum(1) > 1e-6)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import islice
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,10 +11,15 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from linocs_ssm.data.options import check_choice, check_count, check_shared, warn
+from linocs_ssm.data.diagnostics import warn_of_flaws
+from linocs_ssm.data.memory import check_memory
+from linocs_ssm.data.messages import warn
+from linocs_ssm.data.options import check_choice, check_count, check_shared
 from linocs_ssm.data.scaling import Scaling, Spread, measure, review, review_inputs
-from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials, distinct
+from linocs_ssm.data.trends import Trend, find_trend, trend_options
+from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials, distinct, read_rows
 from linocs_ssm.data.units import Units
+from linocs_ssm.filtering.trends import TrendModel
 from linocs_ssm.io.schema import Saveable
 from linocs_ssm.lookahead.operators import Operators, Step, refuse_steps
 from linocs_ssm.lookahead.running import draw_seed
@@ -52,7 +58,7 @@ class LookaheadEstimator(Saveable, BaseEstimator):
     """Base of the estimators.
 
     A family supplies `_fit`, `_predictions`, `_forecast` and `_sample`, and lists its own parts in `_schema`.
-    The last three hooks get one trial at a time, in the user's units, with no input missing.
+    The last three hooks get one trial at a time, in the user's units, with no input missing and no trend.
     """
 
     _schema: ClassVar[dict[str, Any]] = {
@@ -61,12 +67,17 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         "channel_names": "feature_names_in_",
         "input_names": "input_names_in_",
         "units": ("_units_", Units),
+        "trend": ("trend_", Trend),
+        "trend_model": ("_trend_model_", TrendModel),
         "command": "_command_",  # how `linocs fit` read its files, and what it found beyond the model
         **{name: f"{name}_" for name in ("A", "b", "B", "horizon", "ridge", "anchor")},
         **{name: f"{name}_" for name in ("heldout", "history", "converged")},
     }
     _reads_in_pieces: ClassVar[bool] = False  # whether `_fit` takes arrays that lie on disk
 
+    detrend: Any = None
+    trend_ = Trend()
+    _trend_model_: TrendModel | None = None
     standardize: bool
     fit_offset: bool
     n_features_in_: int
@@ -131,10 +142,8 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         check_choice("return_std", return_std, [True, False])
         trials = self._match(X)
         if hasattr(self, "_predict_each"):
-            return trials.wrap(
-                self._predict(trials.arrays, self._match_inputs(inputs, trials.lengths), steps)
-            )
-        pairs = zip(trials.arrays, self._known_inputs(inputs, trials.lengths), strict=True)
+            return trials.wrap(self._predict(trials.arrays, self._match_inputs(inputs, trials), steps))
+        pairs = zip(trials.arrays, self._known_inputs(inputs, trials), strict=True)
         return _wrap(trials, [self._predict_trial(y, u, steps, return_std) for y, u in pairs], return_std)
 
     def forecast(self, X: Any, steps: int, *, inputs: Any = None, return_std: bool = False) -> Any:
@@ -167,19 +176,21 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         check_count("steps", steps)
         check_choice("return_std", return_std, [True, False])
         trials, runs = self._match(X), []
-        driven = self._known_inputs(inputs, [length + steps for length in trials.lengths])
+        driven = self._known_inputs(inputs, trials, steps)
         for y, u in zip(trials.arrays, driven, strict=True):
             if np.isnan(y).all():
                 raise ValueError(
                     "A trial of X has no values to forecast from. Pass at least one row that has."
                 )
             with np.errstate(over="ignore", invalid="ignore"):
-                runs.append(self._forecast(y, u, return_std))
+                runs.append(self._forecast_trial(y, u, return_std))
             _refuse_overflow(*runs[-1])
         return _wrap(trials, runs, return_std, same_rows=False)
 
     def sample(self, n_rows: int, random_state: Any = None, *, inputs: Any = None) -> Array:
         """Draw a new recording from the model, with its process noise and its measurement noise.
+
+        A trend that `detrend` removed is not drawn.
 
         Parameters
         ----------
@@ -214,8 +225,14 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         """
         if np.isscalar(y):
             raise ValueError(f"The second argument is scikit-learn's unused y. Pass steps={y!r} by name.")
+        check_count("steps", steps)
         trials = self._match(X)
-        return r_squared(trials.arrays, self.predict(trials.arrays, steps, inputs=inputs))
+        if hasattr(self, "_predict_each"):
+            return r_squared(
+                trials.arrays, self._predict(trials.arrays, self._match_inputs(inputs, trials), steps)
+            )
+        pairs = zip(trials.arrays, self._known_inputs(inputs, trials), strict=True)
+        return r_squared(trials.arrays, [self._predict_trial(y, u, steps, False)[0] for y, u in pairs])
 
     def score_by_horizon(self, X: Any, steps: int = 10, *, inputs: Any = None) -> Array:
         """Say how far ahead the model can predict X.
@@ -235,11 +252,9 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         check_count("steps", steps)
         trials = self._match(X)
         if hasattr(self, "_predict_each"):
-            guesses = islice(
-                self._predict_each(trials.arrays, self._match_inputs(inputs, trials.lengths)), steps
-            )
+            guesses = islice(self._predict_each(trials.arrays, self._match_inputs(inputs, trials)), steps)
             return np.array([r_squared(trials.arrays, guess) for guess in guesses])
-        pairs = zip(trials.arrays, self._known_inputs(inputs, trials.lengths), strict=True)
+        pairs = zip(trials.arrays, self._known_inputs(inputs, trials), strict=True)
         each = zip(*(self._means(y, u) for y, u in pairs), strict=True)
         return np.array([r_squared(trials.arrays, means) for means in islice(each, steps)])
 
@@ -286,18 +301,41 @@ class LookaheadEstimator(Saveable, BaseEstimator):
 
     def _training_data(self, X: Any, inputs: Any) -> TrainingData:
         check_shared(self)
+        options = trend_options(self.detrend)
         trials = as_trials(X, lazy=self._reads_in_pieces)
-        driven = as_inputs(inputs, trials.lengths)
-        return self._accept(trials, driven, (measure(trials), measure(driven, "inputs")))
+        driven = as_inputs(inputs, trials)
+        spreads = measure(trials), measure(driven, "inputs")
+        if options is None:
+            return self._accept(trials, driven, spreads)
+        cells = sum(trials.lengths) * trials.n_channels
+        check_memory(8 * 12 * cells, "detrend=", "Remove the trend beforehand, piece by piece.")
+        arrays = [read_rows(array, 0, array.shape[0]) for array in trials.arrays]
+        trend, model = find_trend(arrays, driven.arrays, **options), None
+        if trend:
+            parts = trend.split(arrays, driven.arrays)
+            trials, model = (
+                replace(trials, arrays=parts.rest),
+                TrendModel.of(trend, parts, arrays, driven.arrays),
+            )
+        data = self._accept(trials, driven, (measure(trials), spreads[1]), detrended=True)
+        self.trend_, self._trend_model_ = trend, model
+        return data
 
-    def _accept(self, trials: Trials, inputs: Trials, spreads: Sequence[Spread]) -> TrainingData:
+    def _accept(
+        self, trials: Trials, inputs: Trials, spreads: Sequence[Spread], detrended: bool = False
+    ) -> TrainingData:
         """Review the data, and replace the earlier fit by their names and units.
 
         For data that came in batches, `trials` is one batch and `spreads` cover them all.
         """
+        if not detrended and trend_options(self.detrend):
+            raise ValueError(
+                "detrend= needs whole trials, so it cannot take batches. Pass a list of trials to fit."
+            )
         units = Units.of(*spreads, standardize=self.standardize, centre=self.fit_offset)
         review(trials, spreads[0], units.channels, dependence=getattr(self, "rank", None) is None)
         review_inputs(inputs, units.inputs)
+        warn_of_flaws(trials, spreads[0].deviation, detrended=detrended)
         self._remember(trials, inputs)
         self._units_ = units
         return TrainingData(trials, inputs, units, (spreads[0], spreads[1]))
@@ -316,11 +354,41 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         if steps >= len(y):
             return np.full(y.shape, np.nan), np.full(y.shape, np.nan)
         with np.errstate(over="ignore", invalid="ignore"):
-            mean, variance = self._prediction(y, u, steps, variances)
+            rest, states = self._follow_trend(y, u)
+            mean, variance = self._prediction(rest, u, steps, variances)
         lost = np.isnan(mean[-1]).any() and steps > 1 and self._predicts_at_all(y, u, steps)
         if lost or np.isinf(mean).any() or (variance is not None and np.isinf(variance).any()):
             raise ValueError(f"The dynamics are unstable, and overflow within {steps} steps. Ask for fewer.")
-        return mean, variance
+        if self._trend_model_ is not None and variance is not None:
+            variance = variance + _later(self._trend_model_.variances(y, u, steps), steps)
+        return self._with_trend(mean, states, steps), variance
+
+    def _forecast_trial(self, y: Array, u: Array, variances: bool) -> Prediction:
+        mean, variance = self._forecast(self._follow_trend(y, u)[0], u, variances)
+        if self._trend_model_ is None:
+            return mean, variance
+        trend, uncertainty = self._trend_model_.forecast(y, u, len(mean))
+        return mean + trend, None if variance is None else variance + uncertainty
+
+    def _follow_trend(self, y: Array, u: Array) -> tuple[Array, Any]:
+        """Each row less the trend that the rows up to it show, and that trend's states."""
+        if self._trend_model_ is None:
+            return y, None
+        states = self._trend_model_.follow(y, u)
+        return y - self._trend_model_.ahead(states, 0), states
+
+    def _with_trend(self, mean: Array, states: Any, steps: int) -> Array:
+        model = self._trend_model_
+        return mean if model is None else mean + _later(model.ahead(states, steps), steps)
+
+    def _without_trend(self, arrays: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
+        """For what may see whole trials, such as states. On the training data, the rows that were fitted."""
+        model = self._trend_model_
+        return list(arrays) if model is None else self.trend_.split(arrays, inputs, model.mean).rest
+
+    def _trend_summary(self) -> list[str]:
+        """A line for `summary`, if `detrend` was asked for."""
+        return [f"Removed before the fit: {self.trend_}."] if "trend_" in vars(self) else []
 
     def _predicts_at_all(self, y: Array, u: Array, steps: int) -> bool:
         """Whether the last row has a start `steps` before it. If so, NaN there is an overflow."""
@@ -328,16 +396,22 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         return not np.isnan(self._prediction(y[:end], u[:end], 1, False)[0][-1]).any()
 
     def _means(self, y: Array, u: Array) -> Iterator[Array]:
-        yield from (mean for mean, _ in islice(self._predictions(y, u, False), len(y) - 1))
+        rest, states = self._follow_trend(y, u)
+        for steps, (mean, _) in zip(range(1, len(y)), self._predictions(rest, u, False), strict=False):
+            yield self._with_trend(mean, states, steps)
         while True:
             yield np.full(y.shape, np.nan)
 
-    def _known_inputs(self, inputs: Any, lengths: Sequence[int]) -> list[Array]:
+    def _known_inputs(self, inputs: Any, trials: Trials | Sequence[int], extra: int = 0) -> list[Array]:
         """Inputs in the order of the fit, with their training mean where they are missing."""
-        arrays = self._match_inputs(inputs, lengths)
-        if not any(np.isnan(u).any() for u in arrays):
+        arrays = self._match_inputs(inputs, trials, extra)
+        gaps = [np.isnan(u).any(1) for u in arrays]
+        if not any(own.any() for own in gaps):
             return arrays
-        warn("Missing inputs are taken to be at their training mean.")
+        for own, y in zip(gaps, trials.arrays if isinstance(trials, Trials) else [], strict=False):
+            own[: len(y)] &= ~np.isnan(y).all(1)  # a step that was not recorded at all needs no warning
+        if any(own.any() for own in gaps):
+            warn("Missing inputs are taken to be at their training mean.")
         return [np.where(np.isnan(u), self._units_.inputs.mean, u) for u in arrays]
 
     def _labels(self) -> dict[str, Any]:
@@ -367,7 +441,7 @@ class LookaheadEstimator(Saveable, BaseEstimator):
     ) -> tuple[Trials, Trials, Scaling]:
         """Check the training data, warn of degenerate channels, and forget any earlier fit."""
         trials = as_trials(X)
-        driven = as_inputs(inputs, trials.lengths)
+        driven = as_inputs(inputs, trials)
         spread = measure(trials)
         scaling = Scaling.of(spread, standardize=standardize, centre=centre)
         review(trials, spread, scaling)
@@ -388,8 +462,10 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         check_is_fitted(self)
         return as_trials(X, argument=argument, names=self._names(), n_channels=self.n_features_in_)
 
-    def _match_inputs(self, inputs: Any, lengths: Sequence[int]) -> list[Array]:
-        return as_inputs(inputs, lengths, names=self._names("input"), n_inputs=self.n_inputs_).arrays
+    def _match_inputs(self, inputs: Any, trials: Trials | Sequence[int], extra: int = 0) -> list[Array]:
+        return as_inputs(
+            inputs, trials, extra=extra, names=self._names("input"), n_inputs=self.n_inputs_
+        ).arrays
 
     def _names(self, kind: str = "feature") -> list[str] | None:
         names = getattr(self, f"{kind}_names_in_", None)
@@ -416,6 +492,10 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
+
+
+def _later(rows: Array, steps: int) -> Array:
+    return np.vstack([np.full((steps, rows.shape[1]), np.nan), rows[:-steps]])
 
 
 def _wrap(trials: Trials, results: Sequence[Prediction], with_std: bool, same_rows: bool = True) -> Any:
