@@ -24,7 +24,7 @@ def waves(n_rows: int, periods: Sequence[float]) -> Array:
 def find_periods(arrays: Sequence[Array]) -> tuple[float, ...]:
     """Periods in rows, the clearest first, of trials with no gaps."""
     longest = max(map(len, arrays))
-    trials = _whitened([y for y in arrays if len(y) >= max(longest // 8, 5 * NEIGHBOURS)])
+    trials = _whitened([y for y in arrays if len(y) >= max(longest // 8, 8 * NEIGHBOURS)])
     periods: list[float] = []
     while trials and len(periods) < MOST_LINES:
         lines = (_tested(trials, frequency, longest) for frequency in _peaks(trials, longest))
@@ -107,7 +107,8 @@ def _is_line(power: Array, around: Array, longest: int) -> bool:
         special.fdtrc(2 * pooled, 2 * pooled * count, ratios.mean()),
         D * special.fdtrc(2 * single, 2 * single * count, ratios).min(),
     ]
-    # In short trials the neighbours span much of the spectrum, and enough trials make any hump significant.
-    nearest = (abs(unit[:, :4]) ** 2).sum(0).mean(0)
-    sharp = ratios.mean() > 2 * nearest.mean() or (ratios > 8 * nearest).any()
+    # With enough trials any peak is significant. A damped oscillation differs in the skirt that it leaves.
+    nearest, further = ((abs(part) ** 2).sum(0).mean(0) + 1e-300 for part in np.split(unit, [4], 1))
+    skirt = nearest * np.maximum(nearest / further, 1)
+    sharp = ratios.mean() > 2 * skirt.mean() or (ratios > 8 * skirt).any()
     return bool(sharp and min(p_values) * longest < FALSE_ALARMS)

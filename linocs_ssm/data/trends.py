@@ -213,7 +213,7 @@ def _best(rows: list[Array], candidates: list[tuple[bool, int]]) -> tuple[bool, 
 
     The first candidate stays unless another earns its toll with room to spare, on average or in one channel.
     """
-    lags, D = int(np.clip(np.median([len(y) for y in rows]) // 16, 1, 4)), rows[0].shape[1]
+    lags, D = int(np.clip(np.median([len(y) for y in rows]) // 12, 2, 4)), rows[0].shape[1]
     rows, top = [y for y in rows if len(y) > lags + 2], max(degree for _, degree in candidates)
     if not rows:
         return candidates[0]

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.io.schema import VERSION, Saveable
+from linocs_ssm.io.schema import VERSION, Saveable, schema_of
 
 FORMAT = "linocs-ssm"
 _BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
@@ -139,10 +139,14 @@ def _describe(model: Saveable, name: str, arrays: dict[str, Array]) -> dict[str,
         raise ValueError(f"load would not find the class {kind}. Use pickle for a subclass.")
     options, state = model._saved_options(), model.__getstate__()
     added = {key: value for key, value in state.items() if key.endswith("_")}
+    # An array that is a public attribute keeps its name in the archive, so np.load(path)["A_"] finds it.
+    entries = {key: key if held[0] == "_" else held for key, (held, _) in schema_of(type(model)).items()}
     return {
         "kind": kind,
         "options": {key: _encode(value, f"{prefix}options.{key}", arrays) for key, value in options.items()},
-        "parts": {key: _encode(value, prefix + key, arrays) for key, value in state["_parts"].items()},
+        "parts": {
+            key: _encode(value, prefix + entries[key], arrays) for key, value in state["_parts"].items()
+        },
         "added": {key: _encode(value, prefix + key, arrays) for key, value in added.items()},
     }
 

@@ -76,7 +76,7 @@ DAMAGE = {
     "or not a saved model": lambda path: path.write_bytes(pickle.dumps(LinearLinocs())),
     "newer format 3": lambda path: rewrite(path, lambda manifest, _: manifest.update(version=3)),
     "not installed": lambda path: rewrite(path, lambda m, _: m["model"]["model"].update(kind="Path")),
-    "damaged": lambda path: rewrite(path, lambda _, arrays: arrays.update(A=np.array([{}]))),
+    "damaged": lambda path: rewrite(path, lambda _, arrays: arrays.update(A_=np.array([{}]))),
     "not a file": Path.unlink,
 }
 
