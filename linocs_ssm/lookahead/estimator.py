@@ -12,8 +12,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from linocs_ssm.data.diagnostics import warn_of_flaws
+from linocs_ssm.data.fingerprint import Fingerprint
 from linocs_ssm.data.memory import check_memory
-from linocs_ssm.data.messages import warn
+from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.options import check_choice, check_count, check_shared
 from linocs_ssm.data.scaling import Scaling, Spread, measure, review, review_inputs
 from linocs_ssm.data.trends import Trend, find_trend, trend_options
@@ -67,6 +68,7 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         "channel_names": "feature_names_in_",
         "input_names": "input_names_in_",
         "units": ("_units_", Units),
+        "fingerprint": ("_fingerprint_", Fingerprint),
         "trend": ("trend_", Trend),
         "trend_model": ("_trend_model_", TrendModel),
         "command": "_command_",  # how `linocs fit` read its files, and what it found beyond the model
@@ -77,6 +79,7 @@ class LookaheadEstimator(Saveable, BaseEstimator):
 
     detrend: Any = None
     trend_ = Trend()
+    _fingerprint_: Fingerprint | None = None
     _trend_model_: TrendModel | None = None
     standardize: bool
     fit_offset: bool
@@ -305,8 +308,18 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         trials = as_trials(X, lazy=self._reads_in_pieces)
         driven = as_inputs(inputs, trials)
         spreads = measure(trials), measure(driven, "inputs")
-        if options is None:
-            return self._accept(trials, driven, spreads)
+        fingerprint = Fingerprint.of(spreads, (trials, driven))
+        data = (
+            self._accept(trials, driven, spreads)
+            if options is None
+            else self._accept_detrended(trials, driven, spreads[1], options)
+        )
+        self._fingerprint_ = fingerprint
+        return data
+
+    def _accept_detrended(
+        self, trials: Trials, driven: Trials, input_spread: Spread, options: dict[str, Any]
+    ) -> TrainingData:
         cells = sum(trials.lengths) * trials.n_channels
         check_memory(8 * 12 * cells, "detrend=", "Remove the trend beforehand, piece by piece.")
         arrays = [read_rows(array, 0, array.shape[0]) for array in trials.arrays]
@@ -317,7 +330,7 @@ class LookaheadEstimator(Saveable, BaseEstimator):
                 replace(trials, arrays=parts.rest),
                 TrendModel.of(trend, parts, arrays, driven.arrays),
             )
-        data = self._accept(trials, driven, (measure(trials), spreads[1]), detrended=True)
+        data = self._accept(trials, driven, (measure(trials), input_spread), detrended=True)
         self.trend_, self._trend_model_ = trend, model
         return data
 
@@ -337,7 +350,7 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         review_inputs(inputs, units.inputs)
         warn_of_flaws(trials, spreads[0].deviation, detrended=detrended)
         self._remember(trials, inputs)
-        self._units_ = units
+        self._units_, self._fingerprint_ = units, Fingerprint.of(spreads)
         return TrainingData(trials, inputs, units, (spreads[0], spreads[1]))
 
     def _report_convergence(self, converged: bool, max_iter: int) -> None:
@@ -349,6 +362,25 @@ class LookaheadEstimator(Saveable, BaseEstimator):
             )
 
     # New data.
+
+    def _match_training_data(self, X: Any, inputs: Any) -> tuple[Trials, Trials]:
+        """The training data again, as the fit saw them. Other data are refused."""
+        check_is_fitted(self)
+        trials = as_trials(X, names=self._names(), n_channels=self.n_features_in_, lazy=not self.trend_)
+        driven = as_inputs(inputs, trials, names=self._names("input"), n_inputs=self.n_inputs_)
+        found = Fingerprint.of((measure(trials), measure(driven, "inputs")), (trials, driven))
+        if (known := self._fingerprint_) is not None:
+            advice = "Pass the very data that the model was fitted to, or fit it to these first."
+            if known.n_rows not in (None, found.n_rows):
+                raise ValueError(
+                    f"X has {found.n_rows} rows, but the model was fitted to {known.n_rows}. {advice}"
+                )
+            if (different := known.differences(found)).any():
+                labels = np.array([*trials.labels, *(f"input {label}" for label in driven.labels)])
+                raise ValueError(
+                    f"These channels differ from the training data: {listed(labels[different])}. {advice}"
+                )
+        return replace(trials, arrays=self._without_trend(trials.arrays, driven.arrays)), driven
 
     def _predict_trial(self, y: Array, u: Array, steps: int, variances: bool) -> Prediction:
         if steps >= len(y):

@@ -26,7 +26,11 @@ _RENAMED = {
 
 def shared_parts(old: dict[str, Any]) -> dict[str, Any]:
     """The parts that the base estimator declares."""
-    return {name: old[held] for name, held in _RENAMED.items() if held in old} | {"units": _units(old)}
+    units = _units(old)
+    parts = {name: old[held] for name, held in _RENAMED.items() if held in old} | {"units": units}
+    if old["fit_offset"]:  # the means are all that is known of the training data
+        parts["fingerprint"] = {"mean": np.r_[units["channels"]["mean"], units["inputs"]["mean"]]}
+    return parts
 
 
 def _units(old: dict[str, Any]) -> dict[str, Any]:
