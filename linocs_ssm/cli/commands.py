@@ -5,12 +5,11 @@ model.npz: the channels' scales and regions, how it was read, the error bars and
 """
 
 import sys
-import warnings
 from argparse import Namespace
-from collections.abc import Iterable
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -19,18 +18,18 @@ import pandas as pd
 import linocs_ssm
 from linocs_ssm.cli import results
 from linocs_ssm.cli.folder import check_folder, publish
-from linocs_ssm.cli.parser import FITTING, READING, SELECTING, in_flags
+from linocs_ssm.cli.parser import FITTING, SELECTING
+from linocs_ssm.cli.reading import given, listed_regions, read_as_fitted, read_files, regions_of, remembered
 from linocs_ssm.data.memory import check_memory
+from linocs_ssm.data.messages import warn
 from linocs_ssm.data.options import check_count
 from linocs_ssm.data.scaling import measure
 from linocs_ssm.data.trials import as_trials, distinct
-from linocs_ssm.io.cells import as_name
-from linocs_ssm.io.files import Recording, read, read_grid
+from linocs_ssm.io.files import Recording
 from linocs_ssm.io.storage import load, replacing
 from linocs_ssm.networks.graphs import check_selection
 from linocs_ssm.networks.operators import STATISTICS, changes_in_time
 
-MOST_NOTES = 12
 MOST_EDGES = 100_000  # in a graph, unless --top asks for more
 _ESTIMATORS = {
     "linear": ("linocs_ssm", "LinearLinocs"),
@@ -44,15 +43,11 @@ def fit(arguments: Namespace) -> None:
     check_folder(arguments.out)
     selection = _selection(arguments, changing=arguments.model in ("varying", "decomposed"))
     model = _estimator(arguments)
-    recording = _read(arguments, {})
-    regions = _regions(arguments, as_trials(recording.X, lazy=True).labels) or recording.regions
+    recording = read_files(arguments)
+    regions = regions_of(arguments, recording)
     print(f"Fitting a {arguments.model} model to {_described(recording)}.", flush=True)
     _fit(model, recording.X, recording.inputs)
-    model._command_ |= {
-        "regions": regions,
-        "dt": recording.dt,
-        "reading": _given(arguments, ["channels", "inputs", "bin_size", "sigma"]),
-    }
+    model._command_ |= {"regions": regions} | remembered(arguments, recording)
     _fit_regions(model, recording, arguments)
     _finish(model, recording, selection, arguments)
 
@@ -61,10 +56,10 @@ def graph(arguments: Namespace) -> None:
     check_folder(arguments.out)
     model = _load(arguments.saved)
     selection = _selection(arguments, changing=changes_in_time(model))
-    recording = _read(arguments, _as_fitted(model)) if arguments.files else None
+    recording = read_as_fitted(arguments, model) if arguments.files else None
     if recording and "scales" not in model._command_:
         model._command_["scales"] = _scales(recording.X, recording.inputs)
-    if regions := _regions(arguments, _labels(model)):
+    if regions := listed_regions(arguments, _labels(model)):
         model._command_ |= {"regions": regions, "between": None, "within": {}}
         if recording:
             _fit_regions(model, recording, arguments)
@@ -76,28 +71,24 @@ def predict(arguments: Namespace) -> None:
     if out and (out.is_dir() or out.resolve() in map(Path.resolve, [arguments.saved, *arguments.files])):
         raise ValueError(f"--out {out} is a folder, or a file that is read. Name a new CSV file.")
     say = partial(print, file=sys.stdout if out else sys.stderr)
-    recording = _read(arguments, _as_fitted(model), say)
+    recording = read_as_fitted(arguments, model, say)
     cells = sum(trial.size for trial in _listed(recording.X))
     check_memory(100 * cells, "The table of predictions", "Predict a part of the recording at a time.")
     trials = [pd.DataFrame(trial) for trial in _listed(recording.X)]
     inputs = None if recording.inputs is None else _listed(recording.inputs)
+    level = getattr(arguments, "interval", None)
+    if level is not None and not (isinstance(level, float) and 0 < level < 1):
+        raise ValueError(f"--interval {level} is not a share between 0 and 1. For 95%, pass --interval 0.95.")
+    options = {"inputs": inputs} | ({} if level is None else {"return_std": True})
     if "forecast" in arguments:
-        tables = _forecasts(model, trials, inputs, arguments.forecast, recording.dt)
+        found = _forecasts(model, trials, arguments.forecast, options)
     else:
         steps = getattr(arguments, "steps", 1)
         score = model.score(trials, steps=steps, inputs=inputs)
-        tables = model.predict(trials, steps=steps, inputs=inputs)
         say(f"R² {steps} step{'s' * (steps > 1)} ahead: {score:.4g}")
-    table = pd.concat(tables, keys=range(len(tables))) if len(tables) > 1 else tables[0]
-    keys = ["trial"] * (len(tables) > 1) + [trials[0].index.name or "row"]
-    header = distinct([*table.columns, *keys])
-    text = results.csv_text(
-        header[-len(keys) :] + header[: -len(keys)],
-        (
-            [*np.atleast_1d(np.array(key, object)), *row]
-            for key, row in zip(table.index, table.to_numpy().tolist(), strict=True)
-        ),
-    )
+        found = model.predict(trials, steps=steps, **options)
+    tables = found if level is None else [_with_bounds(*pair, level) for pair in zip(*found, strict=True)]
+    text = _prediction_table(tables)
     if out is None:
         sys.stdout.write(text)
         return
@@ -106,29 +97,44 @@ def predict(arguments: Namespace) -> None:
     say(f"Wrote {out}.")
 
 
-def _forecasts(
-    model: Any, trials: list[Any], inputs: list[Any] | None, steps: int, dt: float | None
-) -> list[Any]:
+def _forecasts(model: Any, trials: list[Any], steps: int, options: dict[str, Any]) -> Any:
     check_count("--forecast", steps)
-    if inputs is not None:  # the future's inputs are needed, and the file's last rows hold them
+    # Row numbers are carried on as times are.
+    trials = [trial.rename_axis(trial.index.name or "row") for trial in trials]
+    if options["inputs"] is not None:  # the future's inputs are needed, and the file's last rows hold them
         if min(map(len, trials)) <= steps:
             raise ValueError(
                 f"With inputs, --forecast {steps} redoes each trial's last rows, so it needs more."
             )
+        pairs = zip(options["inputs"], trials, strict=True)
+        options["inputs"] = [driven.set_axis(trial.index) for driven, trial in pairs]
         trials = [trial.iloc[:-steps] for trial in trials]
-    runs = model.forecast(trials, steps, inputs=inputs)
-    ahead = (dt or 1) * np.arange(1, steps + 1)
-    return [run.set_axis(trial.index[-1] + ahead) for run, trial in zip(runs, trials, strict=True)]
+    return model.forecast(trials, steps, **options)
 
 
-def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in names if name in arguments}
+def _with_bounds(mean: Any, std: Any, level: float) -> Any:
+    """The predictions, and then the ends of each channel's interval."""
+    margin = NormalDist().inv_cdf(0.5 + level / 2) * std
+    return pd.concat(
+        [mean, (mean - margin).add_suffix("_lower"), (mean + margin).add_suffix("_upper")], axis=1
+    )
+
+
+def _prediction_table(tables: list[Any]) -> str:
+    keys = ["trial"] * (len(tables) > 1) + [tables[0].index.name or "row"]
+    header = distinct([*tables[0].columns, *keys])
+    rows = (
+        [*[number] * (len(tables) > 1), time, *values]
+        for number, table in enumerate(tables)
+        for time, values in zip(table.index.astype(str), table.to_numpy().tolist(), strict=True)
+    )
+    return results.csv_text(header[-len(keys) :] + header[: -len(keys)], rows)
 
 
 def _estimator(arguments: Namespace) -> Any:
     module, name = _ESTIMATORS[arguments.model]
     model = getattr(import_module(module), name)()
-    options, takes = _given(arguments, FITTING), model.get_params()
+    options, takes = given(arguments, FITTING), model.get_params()
     if "states" in arguments:
         if arguments.model not in ("switching", "decomposed"):
             raise ValueError("--states needs --model switching or --model decomposed.")
@@ -141,7 +147,7 @@ def _estimator(arguments: Namespace) -> Any:
 
 def _selection(arguments: Namespace, changing: bool) -> dict[str, Any]:
     """The options of to_networkx, checked now so that a slip does not cost a fit."""
-    selection = _given(arguments, [*SELECTING, "self_loops", "step"])
+    selection = given(arguments, [*SELECTING, "self_loops", "step"])
     check_selection(*map(selection.get, ("fdr", "threshold", "top", "lag")))
     if "resamples" in arguments:
         check_count("n_resamples", arguments.resamples, least=10)
@@ -154,26 +160,10 @@ def _selection(arguments: Namespace, changing: bool) -> dict[str, Any]:
     return selection
 
 
-def _read(arguments: Namespace, defaults: dict[str, Any], say: Any = print) -> Recording:
-    recording = read(arguments.files, **defaults | _given(arguments, READING))
-    for note in recording.notes[:MOST_NOTES]:
-        say(in_flags(note))
-    if len(recording.notes) > MOST_NOTES:
-        say(f"And {len(recording.notes) - MOST_NOTES} more notes on the files.")
-    return recording
-
-
 def _load(path: Path) -> Any:
     model = load(path)
     vars(model).setdefault("_command_", {})
     return model
-
-
-def _as_fitted(model: Any) -> dict[str, Any]:
-    """The reader's options that give new files the channels, inputs and bins of the fit."""
-    roles = {"channels": "feature_names_in_", "inputs": "input_names_in_"}
-    named = {option: list(getattr(model, name)) for option, name in roles.items() if hasattr(model, name)}
-    return model._command_.get("reading", {}) | named
 
 
 def _labels(model: Any) -> list[str]:
@@ -202,18 +192,6 @@ def _fit(model: Any, X: Any, inputs: Any) -> Any:
     return model
 
 
-def _regions(arguments: Namespace, channels: list[str]) -> dict[str, str] | None:
-    if "regions" not in arguments:
-        return None
-    rows = read_grid(arguments.regions, []).rows
-    given = {as_name(cells[0]): as_name(cells[1]) for _, cells in rows if len(cells) > 1}
-    if lacking := [channel for channel in channels if not given.get(channel)]:
-        raise ValueError(
-            f"{arguments.regions} has no region for {lacking[0]!r}. It needs rows of: channel, region."
-        )
-    return {channel: given[channel] for channel in channels}
-
-
 def _region_data(regions: dict[str, str], X: Any) -> tuple[list[Any], dict[str, list[Any]]]:
     """The regions' means, and each region's own channels."""
     frames = [pd.DataFrame(trial).rename(columns=str) for trial in _listed(X)]
@@ -237,7 +215,7 @@ def _fit_regions(model: Any, recording: Recording, arguments: Namespace) -> None
         try:
             return _fit(linocs_ssm.LinearLinocs(**options), X, recording.inputs)
         except ValueError as error:
-            warnings.warn(f"There is no network {place}. {error}", stacklevel=1)
+            warn(f"There is no network {place}. {error}")
 
     means, parts = _region_data(regions, recording.X)
     within = {region: fitted(X, f"within {region}") for region, X in parts.items()}
@@ -274,7 +252,7 @@ def _finish(model: Any, recording: Recording | None, selection: dict[str, Any], 
     networks = results.networks(model, {"top": MOST_EDGES} | selection)
     if "top" not in selection and any(own.number_of_edges() == MOST_EDGES for own in networks.main):
         message = f"A graph keeps its {MOST_EDGES:,} largest edges, unless --top says otherwise."
-        warnings.warn(f"{message} model.npz has the whole operator.", stacklevel=1)
+        warn(f"{message} model.npz has the whole operator.")
     files = results.render(model, networks, recording, selection, arguments)
     publish(arguments.out, files)
     print(f"\n{results.report(model, networks, selection)}\n\nWrote {', '.join(files)} to {arguments.out}.")

@@ -1,7 +1,13 @@
 """The command's arguments. A flag that is left out is absent, so the library's own default holds."""
 
 import re
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from argparse import (
+    SUPPRESS,
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    RawDescriptionHelpFormatter,
+)
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
@@ -23,8 +29,8 @@ def _name(text: str) -> str | None:
     return None if text.lower() == "none" else text
 
 
-def _weights(text: str) -> Any:
-    return [_value(part) for part in text.split(",")] if "," in text else text
+def _values(text: str) -> Any:
+    return [_value(part) for part in text.split(",")] if "," in text else _value(text)
 
 
 def _seed(text: str) -> int:
@@ -48,21 +54,28 @@ READING = {
     "inputs": _columns("columns that are external inputs"),
     "time": _flag("NAME", "the time column, or none (default: found by its name or values)", _name),
     "trials": _flag("NAME", "the column that labels trials, or an NWB table of intervals, or none", _name),
-    "variable": _flag("NAME", "the array or sheet, if the file has several", str),
-    "transpose": {"action": "store_true", "help": "the array has its channels in rows"},
+    "variable": _flag("NAME", "the array, sheet, table or series, if the file has several", str),
+    "transpose": {"action": BooleanOptionalAction, "help": "the file has a channel to a row"},
     "header": _flag("LINE", "the line that holds the names, or none"),
     "decimal": _flag("MARK", "the decimal mark, . or ,", str),
     "encoding": _flag("NAME", "a code page other than UTF-8, UTF-16 or Windows-1252", str),
-    "bin_size": _flag("SECONDS", "the width of a bin of spikes (default: 0.05)"),
+    "missing": _flag(
+        "MARK", "further marks of a missing value, such as -9999", str, nargs="+", action="extend"
+    ),
+    "bin_size": _flag("SECONDS", "the width of a bin of spikes, or auto (default: 0.05; for network, auto)"),
     "sigma": _flag("SECONDS", "the spike kernel's standard deviation (default: a tenth of a bin)"),
 }
 FITTING = {
     "horizon": _flag("STEPS", "the longest prediction trained on; 1 is least squares (default: auto)"),
     "max_horizon": _flag("STEPS", "the longest horizon that auto tries"),
-    "weights": _flag("KIND", "uniform, linear, exponential, sequential, adaptive, or 1,0.5,...", _weights),
+    "weights": _flag("KIND", "uniform, linear, exponential, sequential, adaptive, or 1,0.5,...", _values),
     "anchor": _flag("KIND", "where predictions start: auto, observed or denoised"),
     "ridge": _flag("AMOUNT", "the penalty on every k-step map (default: auto)"),
-    "lags": _flag("N", "rows of the past that drive each step (default: 1)"),
+    "lags": _flag("N", "rows of the past that drive each step, or auto (default: 1)"),
+    "input_lags": _flag("N", "rows of the inputs that drive each step, or auto (default: 1)"),
+    "detrend": _flag(
+        "WHAT", "remove first: auto, baselines, linear, drift, cycles, or a period in rows", _values
+    ),
     "max_radius": _flag("RADIUS", "a bound on the spectral radius; 1 keeps the fit stable"),
     "rank": _flag("N", "fit in N principal components, for many hundreds of channels"),
     "smoothness": _flag("AMOUNT", "the penalty on an operator's change over time (default: auto)"),
@@ -91,6 +104,7 @@ _ALIASES = {
     "step": "step",
 }
 
+_FORMATS = "a text table, .xlsx, .parquet, .npy, .npz, .mat, .h5, .edf, .fif, .set or .nwb"
 _EXAMPLES = {
     "fit": """
   linocs fit recording.csv --fdr 0.05 --out out
@@ -99,7 +113,7 @@ _EXAMPLES = {
   linocs fit session.nwb --bin-size 0.1 --fdr 0.05 --out out""",
     "predict": """
   linocs predict out/model.npz new.csv --steps 10 --out predicted.csv
-  linocs predict out/model.npz new.csv --forecast 100 --out future.csv""",
+  linocs predict out/model.npz new.csv --forecast 100 --interval 0.9 --out future.csv""",
     "graph": """
   linocs graph out/model.npz --top 20 --no-self-loops --gexf --out top20
   linocs graph out/model.npz recording.csv --fdr 0.01 --out strict""",
@@ -133,9 +147,7 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     fit = command("fit", "fit a model to files, and write its networks")
-    fit.add_argument(
-        "files", nargs="+", **_flag("FILE", "a text table, .xlsx, .npy, .npz, .mat, .h5 or .nwb", Path)
-    )
+    fit.add_argument("files", nargs="+", **_flag("FILE", _FORMATS, Path))
     fit.add_argument("--out", required=True, **_flag("DIR", "the folder for the result", Path))
     model = fit.add_argument_group("the model")
     model.add_argument("--model", choices=MODELS, default="linear", help="default: linear")
@@ -155,14 +167,20 @@ def build_parser() -> ArgumentParser:
     reach.add_argument(
         "--forecast", **_flag("N", "continue each trial by N rows, or with inputs, redo its last N")
     )
-    _add(predict.add_argument_group("reading the files"), READING)
+    predict.add_argument(
+        "--interval",
+        nargs="?",
+        const=0.95,
+        **_flag("SHARE", "add columns for the interval that holds this share of values (alone: 0.95)"),
+    )
+    _add(predict.add_argument_group("reading the files (default: as fit read them)"), READING)
 
     graph = command("graph", "write the networks of a saved model, with another choice of edges")
     graph.add_argument("saved", **_flag("MODEL", "a model.npz", Path))
     graph.add_argument("files", nargs="*", default=[], **_flag("FILE", "its data, if --fdr needs them", Path))
     graph.add_argument("--out", required=True, **_flag("DIR", "the folder for the result", Path))
     _add_networks(graph)
-    _add(graph.add_argument_group("reading the files"), READING)
+    _add(graph.add_argument_group("reading the files (default: as fit read them)"), READING)
 
     demo = command("demo", "compare stock ssm with the lookahead fit on a noisy switching system")
     demo.add_argument("--out", default=Path("linocs-demo"), **_flag("DIR", "default: linocs-demo", Path))
@@ -176,7 +194,12 @@ def in_flags(message: str) -> str:
     flags = {name: name for name in (*READING, *FITTING, *SELECTING) if name != "threshold"} | _ALIASES
     pattern = rf"(?<![^\s(])({'|'.join(flags)})="
     spelt = re.sub(pattern, lambda match: f"--{flags[match[1]].replace('_', '-')} ", message)
-    return " ".join(spelt.split())
+    spelt = re.sub(r"(--[a-z-]+) (?:'(auto|baselines|observed|denoised)'|(None))", _plain_value, spelt)
+    return " ".join(spelt.replace("--transpose True", "--transpose").split())
+
+
+def _plain_value(match: re.Match[str]) -> str:
+    return f"{match[1]} {match[2] or 'none'}"
 
 
 def _add(group: Any, flags: dict[str, dict[str, Any]]) -> None:

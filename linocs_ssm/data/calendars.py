@@ -113,7 +113,9 @@ class Months(Seconds):
         return pd.DatetimeIndex([start[0] + round(tick) * self.offset for tick in ticks])
 
 
+@dataclass
 class Periods(Calendar):
+    tick_length: float
     unit = "periods"
 
     def ticks(self, index: Any) -> NDArray[Any]:
@@ -132,7 +134,7 @@ def calendar_of(indexes: Sequence[Any]) -> Calendar:
     """The calendar of trials whose indexes are of one kind."""
     first = indexes[0]
     if isinstance(first, pd.PeriodIndex):
-        return Periods()
+        return Periods(((first[0] + 1).start_time - first[0].start_time).total_seconds())
     if first.dtype.kind in "iuf":
         return Calendar()
     seconds = Seconds(first[0])
@@ -228,26 +230,27 @@ def _parse_dates(cells: Any) -> Any:
         days = np.asarray((dates - dates.min()) / pd.Timedelta(days=1))
         return dates.isna().sum(), np.nansum(abs(np.diff(days, 2)))
 
-    if re.fullmatch(_QUARTER, cells[0], re.IGNORECASE):
+    first = next(filter(DATE.fullmatch, cells))
+    if re.fullmatch(_QUARTER, first, re.IGNORECASE):
         parts = cells.str.extract(f"^(?:{_QUARTER})$", re.IGNORECASE).fillna("")
         return pd.PeriodIndex((parts[0] + parts[3] + "Q" + parts[1] + parts[2]).replace("Q", "NaT"), freq="Q")
-    if re.fullmatch(r"\d{4}-w\d\d", cells[0], re.IGNORECASE):
+    if re.fullmatch(r"\d{4}-w\d\d", first, re.IGNORECASE):
         cells = cells.str.upper() + "-1"
         return reading(format="%G-W%V-%u")
-    if re.fullmatch(r"\d{4}-?m\d\d?", cells[0], re.IGNORECASE):
+    if re.fullmatch(r"\d{4}-?m\d\d?", first, re.IGNORECASE):
         cells = cells.str.replace("-?[mM]", "-", regex=True)
     if not (dates := reading(format="ISO8601")).hasnans:
         return dates
-    readings = [reading(format=form) for form in ("%b-%y", "%b %y") if cells[0][0].isalpha()]
+    readings = [reading(format=form) for form in ("%b-%y", "%b %y") if first[0].isalpha()]
     readings += [reading(dayfirst=dayfirst) for dayfirst in (False, True)]
     if all(dates.hasnans for dates in readings):
         readings += [reading(format="mixed", dayfirst=dayfirst) for dayfirst in (False, True)]
-    return _one_century(min(readings, key=roughness), cells)
+    return _one_century(min(readings, key=roughness), first)
 
 
-def _one_century(dates: Any, cells: Any) -> Any:
+def _one_century(dates: Any, first: str) -> Any:
     """A year of two digits is never in the future: 12/31/68 lies just before 01/01/69."""
-    if dates.hasnans or re.search(r"\d{4}", cells[0]) or abs(np.diff(dates.year)).max(initial=0) < 90:
+    if dates.hasnans or re.search(r"\d{4}", first) or abs(np.diff(dates.year)).max(initial=0) < 90:
         return dates
     return dates.where(dates.year < pd.Timestamp.now().year + 2, dates - pd.DateOffset(years=100))
 

@@ -4,7 +4,7 @@ No library is imported for this: whoever holds one of its objects has imported i
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +33,11 @@ def is_a(value: Any, module: str, *classes: str) -> bool:
 
 def is_pandas(value: Any) -> bool:
     return is_a(value, "pandas", "DataFrame", "Series")
+
+
+def is_container(X: Any) -> bool:
+    """Whether X is one labelled object, even if it can be iterated over like a stream of trials."""
+    return hasattr(X, "ch_names") or is_a(X, "xarray", "Dataset") or is_a(X, "pynapple", "TsGroup")
 
 
 def unpack(X: Any, argument: str) -> Container | None:
@@ -266,10 +271,11 @@ def _from_pynapple(X: Any) -> Container:
     return Container(tables, assemble) if len(rows) == 1 else Container(tables, assemble, False, None, rows)
 
 
-def from_mne(X: Any, place: str, say: Callable[[str], None]) -> Container:
+def from_mne(X: Any, place: str, say: Callable[[str], None], keep: Sequence[str] = ()) -> Container:
     """Raw, Epochs or Evoked, without trigger channels and what is marked bad. Results are DataFrames."""
     kinds = dict(zip(X.ch_names, X.get_channel_types(), strict=True))
     faults = {"triggers": [name for name in kinds if kinds[name] == "stim"], "marked bad": X.info["bads"]}
+    faults = {fault: [name for name in own if name not in keep] for fault, own in faults.items()}
     names = [name for name in kinds if not any(name in own for own in faults.values())]
     if not names:
         raise ValueError(f"Every channel of {place} is a trigger or is marked bad.")

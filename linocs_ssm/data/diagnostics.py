@@ -6,11 +6,12 @@ Everything is judged on a sample of bounded size, so that a long recording costs
 import re
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from scipy.special import fdtrc
 
 from linocs_ssm.data.messages import listed, warn
+from linocs_ssm.data.trends import Trend, find_trend
 from linocs_ssm.data.trials import Array, Trials, read_rows
 
 SAMPLE_ROWS = 4096
@@ -21,19 +22,22 @@ FAR = 20  # times the range of a channel's other values
 _CODE = re.compile(r"-?9{2,}(?:\.9+)?|-?(?:1e\+[23]\d|9\.969\d*e\+36|3276[78]|65535|8888|7777)")
 
 
-def warn_of_flaws(trials: Trials, deviation: Array, *, detrended: bool = False) -> None:
+def warn_of_flaws(
+    trials: Trials, deviation: Array, *, detrended: bool = False, inputs: Trials | None = None
+) -> None:
     """Warn of swapped axes, marks of missing values, counters, and baselines, trends and cycles.
 
     `deviation` is each channel's standard deviation. With `detrended`, the last three are being removed.
+    What the `inputs` explain is no flaw.
     """
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of channels that are all missing
-        messages = list(_flaws(trials, deviation, detrended))
+        messages = list(_flaws(trials, deviation, detrended, inputs))
     for message in messages:
         warn(message)
 
 
-def _flaws(trials: Trials, deviation: Array, detrended: bool) -> Iterator[str]:
+def _flaws(trials: Trials, deviation: Array, detrended: bool, inputs: Trials | None) -> Iterator[str]:
     labels, length = np.array(trials.labels), trials.lengths[0]
     if trials.layout != "one" and trials.names is None and 3 * max(trials.lengths) <= trials.n_channels:
         yield (
@@ -42,8 +46,9 @@ def _flaws(trials: Trials, deviation: Array, detrended: bool) -> Iterator[str]:
             "trial: X.transpose(0, 2, 1), or transpose=True for a file."
         )
         return
-    chosen = trials.arrays[:: -(-len(trials.arrays) // SAMPLE_TRIALS)]
-    samples = [_sample(array, max(SAMPLE_ROWS // len(chosen), 8 * BLOCKS)) for array in chosen]
+    chosen = range(0, len(trials.arrays), -(-len(trials.arrays) // SAMPLE_TRIALS))
+    size = max(SAMPLE_ROWS // len(chosen), 8 * BLOCKS)
+    samples = [_sample(trials.arrays[number], size) for number in chosen]
     if found := _stray_values(trials, np.vstack(samples), deviation):
         cases = "; ".join(f"{value:.6g} in channel {labels[channel]}" for channel, value in found[:5])
         yield (
@@ -52,31 +57,53 @@ def _flaws(trials: Trials, deviation: Array, detrended: bool) -> Iterator[str]:
             f"missing={found[0][1]:.6g} when reading a file."
         )
         return
-    longest = max(trials.arrays, key=lambda array: array.shape[0])
-    start = read_rows(longest, 0, SAMPLE_ROWS // 2)
+    longest = int(np.argmax(trials.lengths))
+    start = read_rows(trials.arrays[longest], 0, SAMPLE_ROWS // 2)
     counters = _counters(start)
     if counters.any() and not counters.all():
         yield (
             f"These channels rise in equal steps, like a time or a row number: {listed(labels[counters])}. "
             "If they are that, leave them out, or make one the index."
         )
+    if like_spike_times(start).all():
+        yield (
+            "Every channel of X only rises, by uneven steps. If these are spike times, bin them with "
+            "linocs_ssm.spike_rates. If they are running totals, take their differences."
+        )
+        return
     if detrended:
         return
+    driven = inputs.arrays if inputs is not None else [np.empty((length, 0)) for length in trials.lengths]
     advice = (
-        "The operator will describe that, more than how the channels drive each other. "
-        "To remove it, pass detrend='auto'."
+        "The operator will describe that, more than how the channels drive each other. To remove it, pass"
     )
-    if (which := _own_baselines(samples)).any():
-        yield f"The trials have different baselines (means) in {_channels(labels[which])}. {advice}"
-    trending = _trending(_sample(longest, SAMPLE_ROWS)) & ~counters
-    if trending.any():
-        yield f"X has a strong trend in {_channels(labels[trending])}. {advice}"
-    which, period = _cycling(start)
-    if which.any():
+    which, beyond_doubt = _own_baselines(samples)
+    u = [_sample(driven[number], size) for number in chosen]
+    if (beyond_doubt and not u[0].size) or _confirmed(samples, u, which, "baselines"):
         yield (
-            f"X has a strong cycle, with a period of about {period:.3g} rows, in {_channels(labels[which])}. "
-            f"{advice}"
+            f"The trials have different baselines (means) in {_channels(labels[which])}. "
+            f"{advice} detrend='baselines'."
         )
+    u = read_rows(driven[longest], 0, len(start))
+    if cycles := _confirmed([start], [u], which := _cycling(start), "cycles"):
+        yield (
+            f"X has a strong cycle, with a period of about {cycles.periods[0]:.3g} rows, in "
+            f"{_channels(labels[which])}. {advice} detrend='auto'."
+        )
+    spread, u = (_sample(own[longest], SAMPLE_ROWS) for own in (trials.arrays, driven))
+    periods = cycles.periods if len(spread) == trials.lengths[longest] else ()
+    if _confirmed([spread], [u], which := _trending(spread) & ~counters, "drift", periods).degree:
+        yield f"X has a strong trend in {_channels(labels[which])}. {advice} detrend='auto'."
+
+
+def _confirmed(
+    samples: list[Array], inputs: list[Array], which: Array, part: str, periods: Any = ()
+) -> Trend:
+    """The tests below are quick, and pick channels. `detrend`'s own, slower test has the last word."""
+    if not which.any():
+        return Trend()
+    parts = {"baselines": False, "drift": False, "cycles": list(periods) or False} | {part: "auto"}
+    return find_trend([rows[:, np.flatnonzero(which)[:4]] for rows in samples], inputs, **parts)
 
 
 def _channels(names: Array) -> str:
@@ -127,44 +154,50 @@ def _counters(rows: Array) -> Array:
     return (steps[0] > 0) & (abs(steps - steps[0]) <= 1e-6 * steps[0]).all(0)
 
 
-def _own_baselines(samples: list[Array]) -> Array:
-    """Channels whose means differ between trials far more than between the halves of one trial."""
+def like_spike_times(rows: Array) -> Array:
+    """Which columns only rise, by steps that are uneven and have nothing to do with the steps before."""
+    found = np.zeros(rows.shape[1], bool)
+    for column in np.flatnonzero(~(np.diff(rows[:50], axis=0) < 0).any(0)):
+        steps = np.diff(np.trim_zeros(rows[~np.isnan(rows[:, column]), column], "b"))  # without padding
+        if len(steps) >= 20 and (steps >= 0).all() and (steps > 0).mean() > 0.9:
+            low, middle, high = np.quantile(steps, [0.25, 0.5, 0.75])
+            found[column] = high - low > 0.4 * middle and np.median(abs(np.diff(steps))) > 0.25 * (high - low)
+    return found
+
+
+def _own_baselines(samples: list[Array]) -> tuple[Array, bool]:
+    """Channels whose means differ more between trials than within one, and whether it is beyond doubt."""
     usable = [rows for rows in samples if len(rows) >= 10]
     if len(usable) < 2:
-        return np.zeros(samples[0].shape[1], bool)
+        return np.zeros(samples[0].shape[1], bool), False
     halves = np.array([[np.nanmean(half, 0) for half in np.array_split(rows, 2)] for rows in usable])
     between = np.nanvar(halves.mean(1), 0, ddof=1)
     chance = np.nanmean((halves[:, 0] - halves[:, 1]) ** 2, 0) / 4
     within = np.nanmean([np.nanvar(rows, 0) for rows in usable], 0)
     # Slow dynamics also leave short trials with different means, but then the halves differ as well.
-    settled = chance < 0.2 * within
-    beyond_doubt = (fdtrc(len(usable) - 1, len(usable), between / chance) < 1e-3 / len(within)) | (
-        (between > 2 * within) & (chance < 0.05 * within)
-    )
-    return settled & beyond_doubt & (between > 0.5 * within)
+    which = (between > 0.5 * within) & (between > 5 * chance)
+    return which, bool((which & (between > 3 * within) & (np.median(chance / within) < 0.2)).any())
 
 
 def _trending(rows: Array) -> Array:
-    """Channels that a cubic in time mostly explains, and that vary quickly about it."""
+    """Channels that a cubic in time mostly explains. A curve without noise is the dynamics, not a trend."""
     if len(rows) < 2 * BLOCKS:
         return np.zeros(rows.shape[1], bool)
     rows = _centred(rows)
     basis = np.linalg.qr(np.vander(np.linspace(-1, 1, len(rows)), 4))[0]
     rest = rows - basis @ (basis.T @ rows)
     share = rest.var(0) / rows.var(0)
-    slow = np.var([block.mean(0) for block in np.array_split(rest, 8)], 0)
-    # A random walk also looks like a trend, but what the cubic leaves of it is slow too.
-    return (share < 0.5) & (slow < 0.1 * rest.var(0)) & (slow < 0.02 * rows.var(0)) & (share > 1e-9)
+    return (share < 0.5) & (np.diff(rest, 2, axis=0).var(0) > 0.01 * rest.var(0)) & (share > 1e-12)
 
 
-def _cycling(rows: Array) -> tuple[Array, float]:
-    """Channels in which one sharp frequency hides other dynamics, and its period.
+def _cycling(rows: Array) -> Array:
+    """Channels in which one sharp frequency hides other dynamics.
 
     A cycle in white noise hides nothing: it is the dynamics, as in a rotation.
     """
     size, channels = rows.shape
     if size < 200:
-        return np.zeros(channels, bool), 0.0
+        return np.zeros(channels, bool)
     power = abs(np.fft.rfft(_centred(rows) * np.hanning(size)[:, None], axis=0)) ** 2
     peak = 6 + power[6:].argmax(0)
 
@@ -175,10 +208,8 @@ def _cycling(rows: Array) -> tuple[Array, float]:
     beside = np.median(around(np.r_[-10:-3, 4:11]), 0)
     floors = np.array([np.median(band, 0) for band in np.array_split(power[3:], 5)])
     coloured = floors.max(0) > 5 * floors.min(0)
-    which = (
-        (line > 0.3 * total) & (line > 100 * beside) & coloured & (floors.mean(0) * len(power) > 0.1 * total)
-    )
-    return which, size / peak[np.where(which, line / total, 0).argmax()]
+    noisy = floors.mean(0) * len(power) > 0.002 * total
+    return (line > 0.3 * total) & (line > 100 * beside) & coloured & noisy
 
 
 def _centred(rows: Array) -> Array:

@@ -19,6 +19,22 @@ LONGEST_GAP = 100  # steps, where gaps would outnumber the rows many times over
 YEARS = range(1500, 2200)
 
 
+class TimeWarning(UserWarning):
+    """The times of a recording's rows are not simply even steps."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How messages speak of the recording."""
+
+    place: str
+    way_out: str  # how to keep the rows as they stand
+    lines: Sequence[Sequence[int]] | None = None  # each trial's lines in a file
+
+    def row(self, trial: int, row: int) -> str:
+        return f"row {row}" if self.lines is None else f"line {self.lines[trial][row]}"
+
+
 @dataclass(frozen=True)
 class Timeline:
     """Where the rows of one trial lie in time."""
@@ -33,6 +49,11 @@ class Timeline:
     @property
     def length(self) -> int:
         return int(self.steps.max()) + 1
+
+    @property
+    def dt(self) -> float:
+        """The step in the index's own unit, and in seconds for dates."""
+        return self.step * self.calendar.tick_length
 
     @property
     def is_plain(self) -> bool:
@@ -51,11 +72,8 @@ class Timeline:
         return self.calendar.advance(last, self.step * np.arange(1, count + 1)).rename(self.index.name)
 
 
-def timelines(indexes: Sequence[Any], place: str, way_out: str) -> list[Timeline | None]:
-    """The timeline of each trial's index, with one step for them all. None where an index tells no time.
-
-    `way_out` says how to keep the rows as they stand, for warnings and errors.
-    """
+def timelines(indexes: Sequence[Any], origin: Origin) -> list[Timeline | None]:
+    """The timeline of each trial's index, with one step for them all. None where an index tells no time."""
     times = [None if index is None else as_times(index) for index in indexes]
     groups: dict[tuple[str, bool], list[int]] = {}
     for number, index in enumerate(times):
@@ -63,7 +81,7 @@ def timelines(indexes: Sequence[Any], place: str, way_out: str) -> list[Timeline
             groups.setdefault((_kind(index), _is_time(index)), []).append(number)
     found: dict[int, Timeline] = {}
     for (_, is_time), numbers in groups.items():
-        lines = _on_one_grid([times[number] for number in numbers], is_time, place, way_out)
+        lines = _on_one_grid([times[number] for number in numbers], is_time, origin)
         found |= dict(zip(numbers, lines, strict=True))
     return [found.get(number) for number in range(len(times))]
 
@@ -83,15 +101,17 @@ def _is_time(index: Any) -> bool:
     )
 
 
-def _on_one_grid(indexes: list[Any], is_time: bool, place: str, way_out: str) -> list[Timeline]:
+def _on_one_grid(indexes: list[Any], is_time: bool, origin: Origin) -> list[Timeline]:
     for index in indexes:
         if (lacking := index.isna() | (index.dtype.kind == "f" and np.isinf(index))).any():
-            raise ValueError(f"Row {lacking.argmax()} of {place} has no time. Give it one, or {way_out}.")
+            raise ValueError(
+                f"Row {lacking.argmax()} of {origin.place} has no time. Give it one, or {origin.way_out}."
+            )
     calendar = calendar_of(indexes)
     ticks = [calendar.ticks(index) for index in indexes]
     orders = [
-        (_time_order if is_time else _row_order)(own, index, place, way_out)
-        for own, index in zip(ticks, indexes, strict=True)
+        _time_order(own, index, origin, trial) if is_time else _row_order(own, index, origin, trial)
+        for trial, (own, index) in enumerate(zip(ticks, indexes, strict=True))
     ]
     gaps = [np.diff(own[order]) for own, order in zip(ticks, orders, strict=True)]
     pooled = np.concatenate(gaps)
@@ -100,21 +120,21 @@ def _on_one_grid(indexes: list[Any], is_time: bool, place: str, way_out: str) ->
         step, counts = 1.0, np.ones(len(pooled))
     elif counts is None or (pooled < JITTER * step).any():
         odd = abs(pooled / step - (1 if counts is None else counts)) > JITTER
-        warn(
-            f"The time steps of {place} are uneven: {odd.sum()} of {len(pooled)} differ from the usual "
-            f"{calendar.words(step)}, and they run from {calendar.words(pooled.min())} to "
+        _warn(
+            f"The time steps of {origin.place} are uneven: {odd.sum()} of {len(pooled)} differ from the "
+            f"usual {calendar.words(step)}, and they run from {calendar.words(pooled.min())} to "
             f"{calendar.words(pooled.max())}. Each row still counts as one step. Resample it to even steps."
         )
         counts, is_regular = np.ones(len(pooled)) if counts is None else counts, False
     elif not is_time and (counts > 1).any():
-        warn(
-            f"The row numbers of {place} skip {int((counts - 1).sum())} rows, which count as missing time "
-            f"steps. If no time passed there, {way_out}."
+        _warn(
+            f"The row numbers of {origin.place} skip {int((counts - 1).sum())} rows, which count as missing "
+            f"time steps. If no time passed there, {origin.way_out}."
         )
     if counts.sum() > 5 * len(counts) and counts.max() > LONGEST_GAP:
-        warn(
-            f"{place} has gaps of up to {int(counts.max()):,} time steps, which count as {LONGEST_GAP} "
-            "missing rows each. Pass the stretches between them as separate trials."
+        _warn(
+            f"{origin.place} has gaps of up to {int(counts.max()):,} time steps, which count as "
+            f"{LONGEST_GAP} missing rows each. Pass the stretches between them as separate trials."
         )
         counts = np.minimum(counts, LONGEST_GAP + 1)
     lines = []
@@ -126,7 +146,7 @@ def _on_one_grid(indexes: list[Any], is_time: bool, place: str, way_out: str) ->
     return lines
 
 
-def _time_order(ticks: NDArray[Any], index: Any, place: str, way_out: str) -> NDArray[Any]:
+def _time_order(ticks: NDArray[Any], index: Any, origin: Origin, trial: int) -> NDArray[Any]:
     """The rows from the oldest to the newest."""
     rows, gaps = np.arange(len(ticks)), np.diff(ticks)
     if (gaps > 0).all():
@@ -140,13 +160,15 @@ def _time_order(ticks: NDArray[Any], index: Any, place: str, way_out: str) -> ND
     if crowded and (gaps < 0).any():
         row = rows[np.argmax(gaps < 0) + 1]
         raise ValueError(
-            f"In {place}, time runs backwards at row {row}, to {index[row]}, and passes over the same times "
-            f"again. If it holds several trials, tell them apart with a column called trial, or {way_out}."
+            f"In {origin.place}, time runs backwards at {origin.row(trial, row)}, to {index[row]}, and "
+            "passes over the same times again. If it holds several trials, tell them apart with a column "
+            f"called trial (for a file, trials=NAME), or {origin.way_out}."
         )
     if crowded:
         raise ValueError(
-            f"In {place}, many rows repeat the time, such as {index[order[between.argmin()]]}. Give each "
-            f"time step one row and each channel one column. If the times are only coarse, {way_out}."
+            f"In {origin.place}, many rows repeat the time, such as {index[order[between.argmin()]]}. Give "
+            "each time step one row and each channel one column. If the times are only coarse, "
+            f"{origin.way_out}."
         )
     return rows if (between == 0).any() and (gaps < 0).mean() < 0.1 else order  # a clock that was put back
 
@@ -155,17 +177,21 @@ def _interleaved(gaps: NDArray[Any], between: NDArray[Any]) -> bool:
     return bool((gaps < 0).any() and (between < 0.6 * np.median(gaps)).mean() > 0.4)
 
 
-def _row_order(ticks: NDArray[Any], index: Any, place: str, way_out: str) -> NDArray[Any]:
+def _row_order(ticks: NDArray[Any], index: Any, origin: Origin, trial: int) -> NDArray[Any]:
     rows, gaps = np.arange(len(ticks)), np.diff(ticks)
     if (gaps < 0).all() and len(gaps) and all(int(end) in YEARS for end in ticks[[0, -1]]):
-        warn(f"The rows of {place} are numbered like years, so the last is the oldest. If not, {way_out}.")
+        _warn(
+            f"The rows of {origin.place} are numbered like years, so the last is the oldest. If not, "
+            f"{origin.way_out}."
+        )
         return rows[::-1]
     if (gaps <= 0).any():
         row = int(np.argmax(gaps <= 0)) + 1
-        warn(
-            f"The row numbers of {place} go from {index[row - 1]} to {index[row]} at row {row}. The rows are "
-            "taken as they stand, as one stretch of time. If the numbers are times, call them 'time'. "
-            f"If they start again with each trial, pass the trials apart. If neither, {way_out}."
+        _warn(
+            f"The row numbers of {origin.place} go from {index[row - 1]} to {index[row]} at "
+            f"{origin.row(trial, row)}. The rows are taken as they stand, as one stretch of time. If the "
+            "numbers are times, call them 'time'. If they start again with each trial, pass the trials "
+            f"apart. If neither, {origin.way_out}."
         )
     return rows
 
@@ -208,3 +234,7 @@ def rows_at(line: Timeline, index: Any, extra: int) -> NDArray[Any]:
         following = nearest[line.length - 1] + np.arange(1, extra + 1)
         nearest[line.length :] = np.where(following < len(known), following, -1)
     return np.where(nearest < 0, -1, known.to_numpy()[nearest])
+
+
+def _warn(message: str) -> None:
+    warn(message, TimeWarning)

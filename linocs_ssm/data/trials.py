@@ -180,9 +180,9 @@ def _timelines(sources: Sequence[Any], argument: str) -> "dict[int, Timeline]":
     indexes = [source.index if is_pandas(source) else None for source in sources]
     if all(index is None for index in indexes):
         return {}
-    from linocs_ssm.data.timeline import timelines
+    from linocs_ssm.data.timeline import Origin, timelines
 
-    lines = timelines(indexes, argument, "drop the index with reset_index(drop=True)")
+    lines = timelines(indexes, Origin(argument, "drop the index with reset_index(drop=True)"))
     return {number: line for number, line in enumerate(lines) if line is not None}
 
 

@@ -1,36 +1,32 @@
 """What the text in a table's cell means: a number in either convention, a date, a gap or a name."""
 
 import re
-from collections.abc import Callable, Sequence
-from itertools import islice
+from collections.abc import Iterable, Sequence
 
-import numpy as np
-
-from linocs_ssm.data.trials import Array
+from linocs_ssm.data.calendars import CLOCK, DATE
 
 MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "none", "nat"})
+# These also stand for a missing value, but may have been meant otherwise, so they get a note.
+ODD_MISSING = re.compile(r"#[A-Z][A-Z/0]*[!?]|#NV|Err:\d+|\.{1,3}|-{1,3}|[–—?…]|(?i:n\.[ad]\.|missing)")
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 _TRUTH = {"true": 1.0, "false": 0.0}
-_SPACES = "\u00a0\u202f\u2009'\u2019"  # between thousands, in either convention
+_SPACES = " \u00a0\u202f\u2009'\u2019"  # between thousands, in either convention
 _NUMBER = {
     mark: re.compile(
-        rf"[-+\u2212]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:[eE][-+]?\d+)?|[-+]?(?i:inf|infinity)"
+        rf"[-+\u2212]?[$€£¥]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_SPACES[1:]}]\d{{3}})+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eED][-+]?\d+)?(?:\s?[%$€£¥])?|[-+]?(?i:inf|infinity)"
     )
     for mark, other in (".,", ",.")
 }
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DAY = (
-    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?|\d{4}-(?:[01]\d|q[1-4])"
-    rf"|(?:\d\d?[- ])?{_MONTH}[- ]\d\d(?:\d\d)?|{_MONTH} \d\d?,? \d{{4}}"
-)
-CLOCK = re.compile(r"(\d+):(\d\d(?:[.,]\d+)?)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.IGNORECASE)
-DATE = re.compile(rf"(?:{_DAY})(?:[ T]{CLOCK.pattern} ?(?:z|utc|[-+]\d\d:?(?:\d\d)?)?)?", re.IGNORECASE)
+_PLAIN = {
+    mark: str.maketrans({mark: ".", "\u2212": "-", "D": "e"} | dict.fromkeys(f"{_SPACES}{other}\t%$€£¥"))
+    for mark, other in (".,", ",.")
+}
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING and cell != "Na"  # sodium
+    return (cell.lower() in MISSING and cell != "Na") or bool(ODD_MISSING.fullmatch(cell))  # Na is sodium
 
 
 def is_value(cell: str) -> bool:
@@ -48,20 +44,24 @@ def as_name(cell: str) -> str:
     return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name
 
 
-def decimal_mark(columns: Sequence[Sequence[str]], usual: str, place: str) -> str:
+def as_number(cell: str, decimal: str) -> float | None:
+    """The number in a cell, NaN if it is missing, and None if it holds anything else."""
+    if _NUMBER[decimal].fullmatch(cell):
+        return float(cell.translate(_PLAIN[decimal]))
+    return float("nan") if is_missing(cell) else _TRUTH.get(cell.lower())
+
+
+def decimal_mark(columns: Iterable[Sequence[str]], separator: str, place: str) -> str:
     """The mark that most of the cells which can be read in one way only have."""
-    if usual == "." and not any("," in "".join(column) for column in columns):
-        return "."
     votes, doubtful = {".": 0, ",": 0}, None
     for column in columns:
-        cells = list(islice((cell for cell in column if "," in cell or "." in cell), 200))
         # Among semicolons, 1.234 beside 987 may well be a count.
-        counts = usual == "," and any(map(str.isdecimal, column))
-        for cell in cells:
+        counts = separator == ";" and any(map(str.isdecimal, column))
+        for cell in column:
             fits = [mark for mark, form in _NUMBER.items() if form.fullmatch(cell)]
             if len(fits) == 1:
                 votes[fits[0]] += 1
-            elif fits and ("," in cell or counts):
+            elif fits and ("," in cell or (counts and "." in cell)):
                 doubtful = cell
     if doubtful and not any(votes.values()):
         raise ValueError(
@@ -69,24 +69,3 @@ def decimal_mark(columns: Sequence[Sequence[str]], usual: str, place: str) -> st
             "Pass decimal=',' or decimal='.' to say which mark is the decimal one."
         )
     return max(votes, key=votes.__getitem__)
-
-
-def as_numbers(column: Sequence[str], decimal: str, stray: Callable[[int], Exception]) -> Array:
-    """A column as floats, with NaN for what is missing. Raises `stray(row)` at a cell that is neither."""
-    plain = str.maketrans({decimal: ".", "\u2212": "-"} | dict.fromkeys(_SPACES + ",.".replace(decimal, "")))
-    # float() is quick, but it reads 13_29 as 1329, and knows only the decimal point.
-    quick = decimal == "." and "_" not in "".join(column)
-
-    def convert(row: int, cell: str) -> float:
-        if quick:
-            try:
-                return float(cell)
-            except ValueError:
-                pass
-        if _NUMBER[decimal].fullmatch(cell):
-            return float(cell.translate(plain))
-        if is_missing(cell) or cell.lower() in _TRUTH:
-            return _TRUTH.get(cell.lower(), np.nan)
-        raise stray(row)
-
-    return np.fromiter(map(convert, range(len(column)), column), float, len(column))

@@ -2,7 +2,6 @@
 
 import os
 import traceback
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,30 +10,49 @@ from typing import Any
 
 import numpy as np
 
+from linocs_ssm.data.memory import available_memory
+from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.options import check_choice, check_count
-from linocs_ssm.data.scaling import listed
-from linocs_ssm.io.arrays import ENDINGS, read_arrays
-from linocs_ssm.io.columns import Choice, kept_columns, table_trials
-from linocs_ssm.io.grids import Grid, sheet_grid, text_grid
-from linocs_ssm.io.nwb import read_units
-from linocs_ssm.io.spikes import BIN_SIZE
-from linocs_ssm.io.tables import Table, grid_table
+from linocs_ssm.io import arrays, frames
+from linocs_ssm.io.columns import table_trials
+from linocs_ssm.io.events import spike_table
+from linocs_ssm.io.grids import read_grid
+from linocs_ssm.io.nwb import read_nwb
+from linocs_ssm.io.request import BIN_SIZE, Found, Request, in_bytes
+from linocs_ssm.io.tables import frame_table, grid_table
+from linocs_ssm.io.text import TOO_BIG
 
-MAPPED_FROM = 2**26  # bytes: a larger .npy file stays on the disk
-_FOREIGN = (".xls", ".ods", ".parquet", ".feather", ".pkl", ".pickle", ".json", ".edf", ".zip")
+_FOREIGN = (".xls", ".ods", ".pkl", ".pickle", ".json", ".nc", ".rds", ".rdata", ".sav", ".dta", ".nii")
 
 Names = str | Sequence[str]
 
 
 @dataclass(frozen=True)
 class Recording:
-    """What `read` found. Fit it with `model.fit(recording.X, inputs=recording.inputs)`."""
+    """What `read` found. Fit it with `model.fit(recording.X, inputs=recording.inputs)`.
 
-    X: Any  # a DataFrame indexed by time, or a list of them for several trials
-    inputs: Any  # the same for the input columns, or None
-    dt: float | None  # the usual step of the time axis, if there is one
-    regions: dict[str, str] | None  # by channel, from an NWB file
-    notes: list[str]  # each thing that the reader decided
+    Attributes
+    ----------
+    X : DataFrame (T, D), or a list of them for several trials
+        The channels, indexed by time, with the oldest row first.
+    inputs : DataFrame (T, M), a list of them, or None
+        The columns that were named as inputs.
+    dt : float or None
+        The usual step of the time axis, if there is one. Dates and times of day count in seconds.
+    regions : dict or None
+        Each channel's brain region, from an NWB file.
+    notes : list of str
+        Each thing that the reader decided.
+    bin_size : float or None
+        The width of a bin in seconds, if the files held spike times.
+    """
+
+    X: Any
+    inputs: Any
+    dt: float | None
+    regions: dict[str, str] | None
+    notes: list[str]
+    bin_size: float | None = None
 
 
 def read(
@@ -50,73 +68,121 @@ def read(
     header: int | str | None = "auto",
     decimal: str = "auto",
     encoding: str | None = None,
-    bin_size: float = BIN_SIZE,
+    missing: Any = (),
+    bin_size: float | str = BIN_SIZE,
     sigma: float | None = None,
 ) -> Recording:
-    """Read text tables, .xlsx, .npy, .npz, .mat, .h5 or .nwb files. Each file adds its trials.
+    """Read recordings from text tables, workbooks, arrays, Parquet, HDF5, EEG or NWB files.
 
-    channels, exclude, inputs: names of columns to keep, to leave out, and to treat as external inputs.
-    time: the time column's name, or None if there is none.
-    trials: the column that labels trials, or None. For NWB, a table of intervals or (start, stop) pairs.
-    variable: the array or sheet to read, if the file has several.
-    transpose: whether an array has its channels in rows.
-    header, decimal, encoding: a table's line of names (None for no header), decimal mark and code page.
-    bin_size, sigma: for spikes, in seconds, as in `spike_rates`.
+    Parameters
+    ----------
+    files : path, or a list of paths
+        Each file adds its trials.
+    channels, exclude, inputs : name, or a list of names
+        Columns to keep, to leave out, and to treat as external inputs.
+    time : name, "auto" or None
+        The time column, or None if there is none.
+    trials : name, "auto", None or (start, stop) pairs
+        The column that labels trials. For NWB, a table of intervals, or the intervals in seconds.
+    variable : name, optional
+        The array, sheet, table or series to read, if the file has several.
+    transpose : bool
+        Whether the file has a channel to a row.
+    header : line number, "auto" or None
+        A table's line of names, or None if it has none.
+    decimal : ".", "," or "auto"
+        A table's decimal mark.
+    encoding : str, optional
+        A code page other than UTF-8, UTF-16 or Windows-1252.
+    missing : number or text, or a list of them
+        Further marks of a missing value, such as -9999.
+    bin_size, sigma : seconds
+        For spike times, as in `spike_rates`.
+
+    Returns
+    -------
+    Recording
+        Its `X` is a DataFrame (T, D), or a list of them, and its `notes` say what the reader decided.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "pelts.csv")
+    ...     _ = path.write_text("year;hare;lynx\\n1900;30,0;4,0\\n1901;47,2;-999\\n1902;70,2;9,8\\n")
+    ...     recording = read(path, missing=-999)
+    >>> recording.X.loc[1901].tolist()
+    [47.2, nan]
     """
-    check_count("header", header, also=["auto", None])
-    check_choice("decimal", decimal, ["auto", ".", ","])
-    paths = [Path(file) for file in ([files] if isinstance(files, (str, os.PathLike)) else files)]
+    request = Request(
+        channels=_texts(channels),
+        exclude=_texts(exclude),
+        inputs=_texts(inputs),
+        time=time,
+        trials=trials,
+        variable=variable,
+        transpose=transpose,
+        header=header,
+        decimal=decimal,
+        encoding=encoding,
+        missing=_texts(missing),
+        bin_size=bin_size,
+        sigma=sigma,
+    )
+    return read_as(
+        request, [Path(file) for file in ([files] if isinstance(files, (str, os.PathLike)) else files)]
+    )
+
+
+def read_as(request: Request, paths: Sequence[Path]) -> Recording:
+    check_count("header", request.header, also=["auto", None])
+    check_choice("decimal", request.decimal, ["auto", ".", ","])
     if not paths:
         raise ValueError("files is empty. Pass a path, or a list of paths.")
-    choice = Choice(
-        _names(() if channels is None else channels), _names(exclude), _names(inputs), time, trials
-    )
-    notes: list[str] = []
-    found: list[tuple[Path, Any]] = []
-    steps: dict[Path, float] = {}
-    regions = step = None
+    found: list[Found] = []
     for path in paths:
-        with _opening(path):
-            if path.suffix.lower() == ".nwb":
-                rates, own = read_units(path, trials, bin_size, sigma, notes)
-                if regions and own != regions:
-                    raise ValueError(f"{path} and {paths[0]} hold different units. Fit each by itself.")
-                names = kept_columns(list(rates[0]), choice, str(path))
-                frames, step, regions = [frame[names] for frame in rates], float(bin_size), own
-            elif path.suffix.lower() in ENDINGS:
-                frames, step = _from_arrays(path, variable, transpose, choice, notes)
-            else:
-                table = grid_table(read_grid(path, notes, variable, encoding, decimal), header, notes)
-                frames, step = table_trials(table, choice, decimal, notes)
-        found += [(path, frame) for frame in frames]
-        steps |= {path: step} if step else {}
-    if steps and not np.allclose(list(steps.values()), min(steps.values()), rtol=0.05, atol=0):
-        ends = [
-            f"{steps[p]:.4g} in {p}"
-            for p in (min(steps, key=steps.__getitem__), max(steps, key=steps.__getitem__))
-        ]
-        warnings.warn(f"The time step is {' and '.join(ends)}. Each row counts as one step.", stacklevel=2)
-    frames, driven = _aligned(found), list(choice.inputs)
-    X = [frame.drop(columns=driven) if driven else frame for frame in frames]
-    U = [frame[driven] for frame in frames] if driven else [None]
-    regions = regions and {name: regions[name] for name in X[0]}
-    dt = next(iter(steps.values()), None)
-    return Recording(X if len(X) > 1 else X[0], U if len(U) > 1 else U[0], dt, regions, notes)
+        with opening(path):
+            found.append(_read_one(path, request))
+        if found[-1].regions != found[0].regions and found[0].regions and found[-1].regions:
+            raise ValueError(f"{path} and {paths[0]} hold different units. Fit each by itself.")
+    steps = sorted((own.dt, str(path)) for path, own in zip(paths, found, strict=True) if own.dt)
+    if steps and steps[-1][0] > 1.05 * steps[0][0]:
+        ends = [f"{step:.4g} in {path}" for step, path in (steps[0], steps[-1])]
+        warn(f"The time step is {' and '.join(ends)}. Each row counts as one step.")
+    trials = _aligned([(path, frame) for path, own in zip(paths, found, strict=True) for frame in own.frames])
+    driven = list(found[0].inputs)
+    X = [frame.drop(columns=driven) if driven else frame for frame in trials]
+    U = [frame[driven] for frame in trials] if driven else [None]
+    regions = found[0].regions and {name: found[0].regions[name] for name in X[0]}
+    dt = next((own.dt for own in found if own.dt), None)
+    return Recording(
+        X if len(X) > 1 else X[0], U if len(U) > 1 else U[0], dt, regions, request.notes, found[0].bin_size
+    )
 
 
-def read_grid(
-    path: Path, notes: list[str], sheet: str | None = None, encoding: str | None = None, decimal: str = "auto"
-) -> Grid:
-    """The cells of a text file or of a workbook's sheet."""
-    with _opening(path):
-        if path.suffix.lower() in _FOREIGN:
-            raise ValueError(f"{path}: {path.suffix} files are not read. Save it as .csv, .xlsx or .npy.")
-        workbook = path.suffix.lower() in (".xlsx", ".xlsm")
-        return sheet_grid(path, sheet) if workbook else text_grid(path, encoding, decimal, notes)
+def _read_one(path: Path, request: Request) -> Found:
+    name = path.name.lower()
+    if name.endswith(_FOREIGN):
+        raise ValueError(
+            f"{path}: {path.suffix} files are not read. Save it as .csv, .xlsx, .parquet or .npy."
+        )
+    if name.endswith(".nwb"):
+        return read_nwb(path, request)
+    if name.endswith(frames.EEG):
+        return frames.read_eeg(path, request)
+    if name.endswith(frames.ARROW):
+        table = frame_table(frames.read_arrow(path, request), str(path), request)
+    elif name.endswith(arrays.HDF5) and (keys := frames.pandas_keys(path)):
+        table = frame_table(frames.read_store(path, keys, request), str(path), request)
+    elif name.endswith(arrays.ENDINGS):
+        return arrays.read_arrays(path, request)
+    else:
+        table = grid_table(read_grid(path, request), request)
+    return spike_table(table) or table_trials(table)
 
 
 @contextmanager
-def _opening(path: Path) -> Iterator[None]:
+def opening(path: Path) -> Iterator[None]:
     """Each library has its own errors for a damaged file. They become a ValueError that names the file."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Name the files in it, such as {path / '*.csv'}.")
@@ -124,47 +190,32 @@ def _opening(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} does not exist. Check the spelling, and the folder that you are in.")
     try:
         yield
+    except Warning:  # one that the caller made an error
+        raise
     except Exception as error:
+        if isinstance(error, MemoryError) or "out of memory" in str(error):
+            size, limit = in_bytes(path.stat().st_size), in_bytes(available_memory())
+            raise ValueError(f"{path} ({size}) does not fit in {limit} of memory. {TOO_BIG}") from None
         *_, (origin, _) = traceback.walk_tb(error.__traceback__)
-        if isinstance(error, ValueError) and origin.f_globals.get("__package__") == __package__:
-            raise
+        if isinstance(error, ValueError) and origin.f_globals.get("__name__", "").startswith("linocs_ssm"):
+            if str(path) in str(error):
+                raise
+            raise ValueError(f"{path}: {error}") from None
         raise ValueError(
             f"{path} cannot be read ({error}). Check that it is whole, and is what its ending says."
         ) from error
 
 
-def _names(names: Names) -> list[str]:
-    return [str(names)] if isinstance(names, (str, int)) else [str(name) for name in names]
-
-
-def _from_arrays(
-    path: Path, variable: str | None, transpose: bool, choice: Choice, notes: list[str]
-) -> tuple[list[Any], float | None]:
-    arrays, names = read_arrays(path, variable, transpose, notes)
-    untouched = not (choice.channels or choice.exclude or choice.inputs) and names is None
-    untouched &= choice.time in ("auto", None) and choice.trials in ("auto", None)
-    if untouched and isinstance(arrays[0], np.memmap) and path.stat().st_size > MAPPED_FROM:
-        notes.append(f"{path} stays on the disk, and every column is a channel.")
-        return arrays, None
-    frames, step = [], None
-    for number, array in enumerate(arrays):
-        place = str(path) if len(arrays) == 1 else f"{path}, trial {number}"
-        if 0 in array.shape or (names and array.shape[1] != len(names)):
-            raise ValueError(
-                f"{place} has shape {array.shape}. Every trial needs rows, and the same channels."
-            )
-        columns = dict(zip(names or map(str, range(array.shape[1])), array.T, strict=True))
-        own, step = table_trials(Table(place, columns), choice, ".", notes if number == 0 else [])
-        frames += own
-    return frames, step
+def _texts(values: Any) -> list[str]:
+    return [] if values is None else [str(values)] if np.isscalar(values) else list(map(str, values))
 
 
 def _aligned(found: list[tuple[Path, Any]]) -> list[Any]:
     """Every trial with its columns in the order of the first."""
     own = [list(getattr(frame, "columns", map(str, range(frame.shape[1])))) for _, frame in found]
     for (path, _), names in zip(found, own, strict=True):
-        lacks, adds = [n for n in own[0] if n not in names], [n for n in names if n not in own[0]]
-        if faults := [f"{verb} {listed(np.array(n))}" for verb, n in (("lacks", lacks), ("adds", adds)) if n]:
+        sides = {"lacks": sorted(set(own[0]) - set(names)), "adds": sorted(set(names) - set(own[0]))}
+        if faults := [f"{verb} {listed(some)}" for verb, some in sides.items() if some]:
             raise ValueError(
                 f"{path} has other channels than {found[0][0]}: it {' and '.join(faults)}. "
                 "Give every trial the same channels, or pick the common ones with channels=NAME."

@@ -1,30 +1,29 @@
-"""Text files and workbooks as rows of text cells, each with its line number."""
+"""Lines of text as rows of cells, each with its line number."""
 
-import codecs
 import csv
-import gzip
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import TypeVar
 
-from linocs_ssm.data.memory import check_memory
-from linocs_ssm.io.cells import is_value, is_word
+import numpy as np
+
+from linocs_ssm.data.calendars import DATE, parse_times
+from linocs_ssm.data.timeline import YEARS
+from linocs_ssm.io.cells import as_number, is_value, is_word
+from linocs_ssm.io.request import Request
+from linocs_ssm.io.text import csv_lines, sheet_lines, text_lines
 
 SAMPLE_LINES = 200
-BYTES_PER_CHARACTER = 16  # of memory, while every cell is a Python string
+LONGEST_CELL = 10  # lines: a name or a remark may hold a line break, but not that many
 
-# The UTF-32 marks go first, since the little-endian one begins with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 # A spreadsheet's #N/A or #DIV/0! in the first column is a cell, not a comment.
-_COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z][A-Z/0]*[!?])|```)")
+_COMMENT = re.compile(r'\s*"?(?:#(?!N/?A\b|NV\b|[A-Z][A-Z/0]*[!?])|```)')
+_YEAR = re.compile(r"(?:[XYF]|YR)?(\d{4})(?:\.0| \[YR\d{4}\])?")
 
 Item = TypeVar("Item")
 Row = tuple[int, list[str]]
@@ -32,105 +31,56 @@ Row = tuple[int, list[str]]
 
 @dataclass
 class Grid:
+    """A table's text. Only its first rows are split here: pandas reads the body."""
+
     place: str
-    rows: list[Row]  # without blank lines and comments
+    numbers: list[int]  # of the lines
+    lines: list[str]  # without blank ones and comments
+    separator: str = ","
     comments: list[Row] = field(default_factory=list)
-    separator: str | None = None
+    is_turned: bool = False
+
+    def cells(self, line: str) -> list[str]:
+        return _cells(line, self.separator)
+
+    def rows(self) -> Iterator[Row]:
+        return zip(self.numbers, map(self.cells, self.lines), strict=True)
+
+    @cached_property
+    def width(self) -> int:
+        """The usual number of cells in a row."""
+        counts = Counter(len(self.cells(line)) for line in sampled(self.lines[:SAMPLE_LINES]))
+        return max(counts, key=lambda count: (counts[count], count), default=0)
 
 
-def text_grid(path: Path, encoding: str | None, decimal: str, notes: list[str]) -> Grid:
-    check_memory(
-        BYTES_PER_CHARACTER * path.stat().st_size,
-        f"Reading {path}",
-        "Save it as .npy, which is read from the disk in pieces.",
-    )
-    raw = path.read_bytes()
-    text = _decode(gzip.decompress(raw) if path.suffix.lower() == ".gz" else raw, path, encoding, notes)
-    kept: list[tuple[int, str]] = []
-    comments = []
-    for number, line in enumerate(re.split(r"\r\r\n|\r\n|\r|\n", text), 1):
-        if _COMMENT.match(line):
-            comments.append((number, line.lstrip()[1:]))
-        elif line.strip(" \x1a\u00a0"):
-            kept.append((number, line))
-    if kept and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', kept[0][1], re.IGNORECASE)):
-        separator, kept = declared[1], kept[1:]
-    else:
-        separator = _separator([line for _, line in kept[:SAMPLE_LINES]], decimal)
-    rows = list(_split(kept, separator, str(path)))
-    remarks = [(number, _cells(line, separator)) for number, line in comments[:SAMPLE_LINES]]
-    return Grid(str(path), rows, remarks, separator)
+def read_grid(path: Path, request: Request) -> Grid:
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        name, lines = sheet_lines(path, request)
+        return grid_of(f"{path}, sheet {name!r}", lines, ",")
+    return grid_of(str(path), text_lines(path, request), None, request.decimal)
 
 
-def sheet_grid(path: Path, sheet: str | None) -> Grid:
-    from openpyxl import load_workbook
-
-    sheets: dict[str, list[Row]] = {}
-    with path.open("rb") as first, path.open("rb") as second:
-        # A formula that was never calculated has no value. Its text must show, not pass for a gap.
-        values = load_workbook(first, read_only=True, data_only=True).worksheets
-        formulas = load_workbook(second, read_only=True).worksheets
-        for calculated, typed in zip(values, formulas, strict=True):
-            calculated.reset_dimensions()  # some programs write wrong ones
-            typed.reset_dimensions()
-            rows = [
-                [_shown(cell, formula) for cell, formula in zip(*pair, strict=True)]
-                for pair in zip(calculated.iter_rows(), typed.iter_rows(values_only=True), strict=True)
-            ]
-            if any(is_value(cell) for row in rows for cell in row):  # not a sheet of remarks
-                width = max(map(len, rows))
-                sheets[typed.title] = [(n, row + [""] * (width - len(row))) for n, row in enumerate(rows, 1)]
-    name = choose(list(sheets), sheet, str(path), "sheet")
-    grid = Grid(f"{path}, sheet {name!r}", [])
-    for number, cells in sheets[name]:
-        (grid.comments if _COMMENT.match(cells[0]) else grid.rows).append((number, cells))
+def grid_of(place: str, lines: list[str], separator: str | None, decimal: str = "auto") -> Grid:
+    remarks = [n for n, line in enumerate(lines, 1) if ("#" in line or "`" in line) and _COMMENT.match(line)]
+    skipped = set(remarks)
+    numbers = [n for n, line in enumerate(lines, 1) if line.strip(" \x1a\u00a0") and n not in skipped]
+    if numbers and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[numbers[0] - 1], re.IGNORECASE)):
+        separator, numbers = declared[1], numbers[1:]
+    grid = Grid(place, numbers, [lines[number - 1] for number in numbers])
+    grid.separator = separator or _separator([line[:2000] for line in grid.lines[:SAMPLE_LINES]], decimal)
+    if grid.separator == " ":
+        grid.lines = [line.replace("\t", " ").strip() for line in grid.lines]
+    grid.comments = [
+        (n, grid.cells(lines[n - 1].replace("#", "", 1).strip())) for n in remarks[:SAMPLE_LINES]
+    ]
+    if any('"' in line for line in grid.lines):
+        _join_quoted(grid)
     return grid
-
-
-def choose(names: Sequence[str], wanted: str | None, place: str, kind: str, shown: Sequence[str] = ()) -> str:
-    """The wanted sheet or array of a file, or its only one."""
-    if wanted in names or (wanted is None and len(names) == 1):
-        return names[0] if wanted is None else wanted
-    if not names:
-        raise ValueError(f"{place} holds no {kind} of numbers to read.")
-    fault = f"holds several {kind}s" if wanted is None else f"has no {kind} {wanted!r}. It holds"
-    raise ValueError(f"{place} {fault}: {', '.join(shown or map(repr, names))}. Pick one with variable=NAME.")
 
 
 def sampled(rows: Sequence[Item]) -> Sequence[Item]:
     """A few of a file's first rows, from past any title."""
     return rows[len(rows) // 2 :][-25:]
-
-
-def _shown(cell: object, formula: object) -> str:
-    value = getattr(cell, "value", None)
-    if value is None and getattr(cell, "data_type", "n") == "n":
-        value = formula
-    return "" if value is None else str(value).strip()
-
-
-def _decode(raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    head = raw[:4000]
-    for zeros, others, name in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
-        if encoding is None and zeros.count(0) > 0.8 * len(zeros) and others.count(0) < 0.1 * len(others):
-            encoding = name
-    for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(attempt)
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise ValueError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'shift-jis'.") from None
-        if "\0" in text:
-            break
-        if attempt != encoding and attempt == "cp1252":
-            notes.append(f"{path} is not UTF-8, and is read as Windows-1252. Change that with encoding=NAME.")
-        return text.lstrip("\ufeff")
-    raise ValueError(
-        f"{path} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. If it is text, pass "
-        "encoding=NAME. Other formats go by their endings: .xlsx, .npy, .npz, .mat, .h5 and .nwb."
-    )
 
 
 def _separator(lines: Sequence[str], decimal: str) -> str:
@@ -148,19 +98,92 @@ def _separator(lines: Sequence[str], decimal: str) -> str:
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    return next(_split([(0, line)], separator, ""))[1]
+    if '"' not in line:
+        return line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
 
-def _split(lines: Sequence[tuple[int, str]], separator: str, place: str) -> Iterator[Row]:
-    texts = (line.replace("\t", " ").strip() if separator == " " else line for _, line in lines)
-    reader, start = csv.reader((text + "\n" for text in texts), delimiter=separator, skipinitialspace=True), 0
+def _join_quoted(grid: Grid) -> None:
+    """Make one line of each row that has a line break within quotation marks."""
+    numbers, lines, start = [], [], 0
+    reader = csv.reader([*grid.lines, "", ""], delimiter=grid.separator, skipinitialspace=True)
     try:
-        for cells in reader:
-            if reader.line_num - start > 10:  # a name may hold a line break, but not that many
+        while start < len(grid.lines):
+            next(reader)
+            if reader.line_num > min(start + LONGEST_CELL, len(grid.lines)):
                 raise csv.Error
-            yield lines[start][0], [cell.strip() for cell in cells]
+            numbers.append(grid.numbers[start])
+            lines.append(" ".join(grid.lines[start : reader.line_num]))
             start = reader.line_num
     except csv.Error:
         raise ValueError(
-            f"{place}, line {lines[start][0]}: a cell does not end. Close its quotation mark, or remove it."
+            f"{grid.place}, line {grid.numbers[start]}: a cell does not end. "
+            "Close its quotation mark, or remove it."
         ) from None
+    grid.numbers, grid.lines = numbers, lines
+
+
+def upright(grid: Grid, request: Request) -> Grid:
+    """The table with time down its rows: turned round if the caller says so, or its top row holds times."""
+    if not request.transpose and (request.header is None or request.time is None):
+        return grid
+    full = ((n, cells) for n, cells in grid.rows() if 2 * sum(map(bool, cells)) > grid.width)
+    top, times = 0, None
+    head = list(islice(full, 6))
+    for (number, cells), (_, below) in pairwise(head):
+        if (times := times_across(cells, below)) or any(map(is_value, cells[:50])):
+            top = number if times else 0
+            break
+    if not (times or request.transpose):
+        return grid
+    rows = [(n, times if times and n == top else cells) for n, cells in grid.rows() if n >= top]
+    kept = [
+        (n, cells) for n, cells in rows if sum(map(bool, cells)) > 1 or (cells[1:] and is_value(cells[0]))
+    ]
+    kept = kept if grid.width > 1 else rows
+    why = ", and times across the top" * bool(times)
+    request.note(f"{grid.place} has a channel to a row{why}, so it is turned round.")
+    if skipped := sorted({n for n, cells in grid.rows() if any(cells)} - {n for n, _ in kept}):
+        request.note(f"{grid.place}: skipped as a title, or for want of values: {lines_named(skipped)}.")
+    for number, cells in kept:
+        if len(cells) < grid.width - 1 or any(cells[grid.width :]):
+            raise other_width(grid, (number, cells), grid.width)
+    lines = csv_lines(zip(*((*cells, "")[: grid.width] for _, cells in kept), strict=True))
+    return Grid(grid.place, list(range(1, len(lines) + 1)), lines, is_turned=True)
+
+
+def times_across(cells: list[str], below: list[str]) -> list[str] | None:
+    """A row of dates, years or evenly rising numbers, tidied to be a time column. Else None."""
+    years = [match[1] if (match := _YEAR.fullmatch(cell)) else cell for cell in cells]
+    start = next((place for place, cell in enumerate(years[:20]) if is_value(cell)), len(cells))
+    times = [cell for cell in years[start : start + SAMPLE_LINES] if cell]
+    named = any(map(is_word, below[:start]))
+    if len(times) < 4 or any(DATE.fullmatch(cell) for cell in below[: start + 1]):
+        return None
+    if all(DATE.fullmatch(cell) for cell in times):
+        dates = parse_times(times, "date")
+        found = dates.is_unique and (dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
+    else:
+        values = np.array([as_number(cell.replace(",", "."), ".") for cell in times], float)
+        steps = np.diff(values)
+        are_years = all(cell.isdecimal() and int(cell) in YEARS for cell in times)
+        ordered = bool((steps > 0).all() or (steps < 0).all())
+        even = ordered and np.allclose(steps, steps[0], rtol=0.01, atol=0)
+        compact = all(re.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d", cell) for cell in times)
+        found = (named and ordered and (are_years or compact or (even and len(times) > 9))) or (
+            are_years and even and abs(steps[0]) == 1 and start == 0
+        )
+    return ["time"] * start + years[start:] if found else None
+
+
+def lines_named(numbers: Sequence[int], most: int = 5) -> str:
+    rest = f" and {len(numbers) - most} more" if len(numbers) > most else ""
+    return f"line{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:most]))}{rest}"
+
+
+def other_width(grid: Grid, row: Row, width: int) -> ValueError:
+    hint = " If its commas mark decimals, pass decimal=','." if grid.separator == "," and width == 2 else ""
+    return ValueError(
+        f"{grid.place}, line {row[0]} has {len(row[1])} cell{'s' * (len(row[1]) > 1)}, but the rows of data "
+        f"have {width}. Mend the line, or put # before it.{hint}"
+    )

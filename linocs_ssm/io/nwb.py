@@ -1,4 +1,4 @@
-"""The units of an NWB file as firing rates, with their regions."""
+"""An NWB file's units as firing rates, or one of its continuous series, with their regions."""
 
 import warnings
 from collections import Counter
@@ -6,68 +6,144 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from linocs_ssm.data.trials import Array, distinct
+from linocs_ssm.data.memory import check_memory
+from linocs_ssm.data.messages import listed
+from linocs_ssm.data.names import distinct
+from linocs_ssm.data.timeline import Origin
 from linocs_ssm.io.arrays import as_text
 from linocs_ssm.io.cells import as_name
-from linocs_ssm.io.spikes import spike_rates
+from linocs_ssm.io.columns import in_time_order, select
+from linocs_ssm.io.events import binned
+from linocs_ssm.io.request import BIN_SIZE, Found, Request, in_bytes, needs
+from linocs_ssm.io.spikes import blank_unobserved
+from linocs_ssm.io.tables import Table
 
 _REGION_COLUMNS = ("region", "location", "brain_region", "brain_area", "area", "structure")
+_NAME_COLUMNS = ("label", "name", "channel_name")
+_NOT_CONTINUOUS = {"ImageSeries", "SpikeEventSeries", "IntervalSeries", "AnnotationSeries", "IndexSeries"}
 
 
-def read_units(
-    path: Path, trials: Any, bin_size: float, sigma: float | None, notes: list[str]
-) -> tuple[list[Any], dict[str, str] | None]:
-    """One DataFrame of rates for each trial, and each unit's region if the file tells it."""
-    try:
-        from pynwb import NWBHDF5IO
-    except ImportError:
-        raise ValueError(f"Reading {path} needs pynwb. Run: pip install pynwb") from None
-
+def read_nwb(path: Path, request: Request) -> Found:
+    """The units, if the file has any and `variable` names nothing else."""
+    pynwb = needs("pynwb", "nwb", path)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pynwb reviews the whole file, and only the units matter here
-        with NWBHDF5IO(path, "r") as io:
-            session = io.read()
-            units = session.units
-            if units is None or "spike_times" not in units.colnames:
-                raise ValueError(f"{path} has no units table with spike times. Sort the spikes first.")
-            names = distinct(units.id[:])
-            trains = dict(zip(names, units["spike_times"][:], strict=True))
-            regions = _regions(units)
-            observed = units["obs_intervals"][:] if "obs_intervals" in units.colnames else [[]] * len(names)
-            intervals = _intervals(session, trials, path, bin_size, notes)
-    rates = spike_rates(trains, bin_size=bin_size, sigma=sigma, intervals=intervals)
-    frames = rates if isinstance(rates, list) else [rates]
-    for name, spans in zip(names, observed, strict=True):
-        for frame in frames if len(spans) else []:
-            frame.loc[~_within(frame.index.to_numpy(), np.asarray(spans)), name] = np.nan
-    notes.append(f"{path}: {len(names)} units, as spikes a second in bins of {bin_size:g} s.")
-    return frames, dict(zip(names, regions, strict=True)) if regions else None
+        warnings.simplefilter("ignore")  # pynwb reviews the whole file, and only one part matters here
+        io = pynwb.NWBHDF5IO(path, "r")
+        session = io.read()
+    with io:
+        series = _continuous(session, pynwb.TimeSeries)
+        shown = [f"{name!r} {own.data.shape}" for name, own in series.items()]
+        units = ["units"] if session.units is not None and "spike_times" in session.units.colnames else []
+        if units and request.variable is None:
+            if series:
+                request.note(f"{path} also has series, which variable=NAME reads: {listed(shown)}.")
+            return _read_units(session, path, request)
+        name = request.choose([*units, *series], str(path), "series", [*map(repr, units), *shown])
+        if name in units:
+            return _read_units(session, path, request)
+        return _read_series(series[name], session, path, request)
 
 
-def _within(times: Array, spans: Array) -> Array:
-    """A time is in a span if more spans have started than stopped."""
-    return np.sort(spans[:, 0]).searchsorted(times, "right") > np.sort(spans[:, 1]).searchsorted(times)
+def _continuous(session: Any, kind: type) -> dict[str, Any]:
+    """The series of numbers, by name, or by path where names repeat."""
+    found = [
+        own
+        for own in session.objects.values()
+        if isinstance(own, kind)
+        and not _NOT_CONTINUOUS & {base.__name__ for base in type(own).__mro__}
+        and own.data.dtype.kind in "biuf"
+        and len(own.data.shape) < 3
+        and own.data.shape[0] > 1
+    ]
+    counts = Counter(own.name for own in found)
+    names = [own.name if counts[own.name] == 1 else f"{own.parent.name}/{own.name}" for own in found]
+    return dict(sorted(zip(distinct(names), found, strict=True), key=lambda pair: pair[0]))
 
 
-def _intervals(session: Any, trials: Any, path: Path, bin_size: float, notes: list[str]) -> Any:
-    if not isinstance(trials, str):
+def _read_series(series: Any, session: Any, path: Path, request: Request) -> Found:
+    place = f"{path}, series {series.name!r}"
+    size = in_bytes(series.data.size * series.data.dtype.itemsize)
+    check_memory(32 * series.data.size, f"Reading {place} ({size})", "Downsample it, and save it as .npy.")
+    values = np.asarray(series.data[()], float).reshape(series.data.shape[0], -1)
+    values = values.T if request.transpose else values
+    request.check_width(values.shape[1], place, size)
+    if series.timestamps is None:
+        times = series.starting_time + np.arange(len(values)) / series.rate
+    elif len(times := np.asarray(series.timestamps[()], float)) != len(values):
+        raise ValueError(f"{place} has {len(values)} rows for {len(times)} times. Try transpose=True.")
+    names, regions = _channels(series, values.shape[1])
+    table = Table(place, pd.DataFrame(values, columns=names), request)
+    gains = getattr(series, "channel_conversion", None)
+    values = np.column_stack([table.numbers(name) for name in names])
+    values = values * series.conversion * (1 if gains is None else gains[()]) + series.offset
+    whole = pd.DataFrame(values, pd.Index(times, name="time"), names)
+    step = float(np.median(abs(np.diff(times))))
+    spans = _intervals(session, path, request, 2 * step)
+    frames = [whole]
+    if spans is not None:
+        cuts = (
+            whole[(times >= start - step / 1e3) & (times < stop - step / 1e3)]
+            for start, stop in np.atleast_2d(spans)
+        )
+        if not (frames := [frame for frame in cuts if len(frame)]):
+            raise ValueError(f"{place} has no rows within the trials. Pass trials=None.")
+    found = select(frames, request, place)
+    found.frames, found.dt = in_time_order(found.frames, Origin(place, "mend its timestamps"), request)
+    found.regions = regions and dict(zip(names, regions, strict=True))
+    request.note(f"{place}: {len(names)} channels at {1 / (found.dt or step):.6g} Hz, in {series.unit}.")
+    return found
+
+
+def _channels(series: Any, count: int) -> tuple[list[str], list[str] | None]:
+    """The names and regions of a series' columns, from the electrodes or regions of interest that it has."""
+    link = series.fields.get("electrodes", series.fields.get("rois"))
+    if link is not None and len(rows := np.asarray(link.data[()])) == count:
+        table = link.table
+
+        def column(names: tuple[str, ...]) -> list[str] | None:
+            own = next((table[name][:] for name in table.colnames if name.lower() in names), None)
+            return None if own is None else [as_name(as_text(own[row])) or "unknown" for row in rows]
+
+        return distinct(column(_NAME_COLUMNS) or np.asarray(table.id[:])[rows]), column(_REGION_COLUMNS)
+    if count == 1:
+        return [as_name(series.name)], None
+    spatial = type(series).__name__ == "SpatialSeries" and count < 4
+    return [*"xyz"[:count]] if spatial else [str(number) for number in range(count)], None
+
+
+def _read_units(session: Any, path: Path, request: Request) -> Found:
+    units = session.units
+    names = distinct(units.id[:])
+    trains = dict(zip(names, units["spike_times"][:], strict=True))
+    shortest = BIN_SIZE if isinstance(request.bin_size, str) else request.bin_size
+    found = binned(trains, _intervals(session, path, request, shortest), str(path), request)
+    if "obs_intervals" in units.colnames:
+        blank_unobserved(found.frames, dict(zip(names, units["obs_intervals"][:], strict=True)))
+    if regions := _regions(units):
+        found.regions = dict(zip(names, regions, strict=True))
+    return found
+
+
+def _intervals(session: Any, path: Path, request: Request, shortest: float) -> Any:
+    if not isinstance(trials := request.trials, str):
         return trials
     tables = dict(session.intervals or {})
     listing = ", ".join(map(repr, tables)) or "none"
     if trials == "auto" and "trials" not in tables:
         if tables:
-            notes.append(f"{path} is read as one trial. Pass trials=NAME to cut it by one of {listing}.")
+            request.note(f"{path} is read as one trial. Pass trials=NAME to cut it by one of {listing}.")
         return None
     name = "trials" if trials == "auto" else trials
     if name not in tables:
         raise ValueError(f"{path} has no table of intervals {name!r}. It has: {listing}.")
     spans = np.column_stack([tables[name]["start_time"][:], tables[name]["stop_time"][:]])
-    kept = spans[:, 1] - spans[:, 0] >= bin_size * (1 - 1e-6)
+    kept = spans[:, 1] - spans[:, 0] >= shortest * (1 - 1e-6)
     if not kept.any():
-        raise ValueError(f"{path}: no interval of {name!r} lasts bin_size={bin_size} s. Pass trials=None.")
-    rest = "" if kept.all() else f", without {(~kept).sum()} that have no end or are shorter than a bin"
-    notes.append(f"{path}: {kept.sum()} trials from its table {name!r}{rest}.")
+        raise ValueError(f"{path}: no interval of {name!r} lasts {shortest:g} s. Pass trials=None.")
+    rest = "" if kept.all() else f", without {(~kept).sum()} that have no end or are too short"
+    request.note(f"{path}: {kept.sum()} trials from its table {name!r}{rest}.")
     return spans[kept]
 
 

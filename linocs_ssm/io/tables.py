@@ -1,190 +1,222 @@
-"""Find the header and the body in a grid of cells."""
+"""A table's columns by name, from text or from a DataFrame, and their values as numbers."""
 
+import io
 import re
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import islice
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+from itertools import islice, zip_longest
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from linocs_ssm.data.trials import Array, distinct
-from linocs_ssm.io.cells import as_name, as_numbers, is_missing, is_value, is_word
-from linocs_ssm.io.grids import SAMPLE_LINES, Grid, Row, sampled
+from linocs_ssm.data.names import distinct
+from linocs_ssm.data.trials import Array
+from linocs_ssm.io.cells import ODD_MISSING, as_name, as_number, decimal_mark, is_missing, is_value, is_word
+from linocs_ssm.io.grids import Grid, grid_of, lines_named, other_width, times_across, upright
+from linocs_ssm.io.headers import INDEX, SAMPLE_CELLS, Layout, find_layout, joined_names, n_used
+from linocs_ssm.io.request import Request, in_bytes
+from linocs_ssm.io.text import csv_lines
 
-INDEX = "Unnamed: 0"  # what pandas calls a first column that has no name
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[-–%°1]?|°[CF]|a\.?u\.?|deg|rad|sec|min|[kcmµμun]?(?:V|A|s|m|g|Hz|Pa|N)(?:/\w+)?"
+# Before 3.1, pandas rounds the last digit of some numbers unless it is told not to.
+_EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0", pd.__version__) else {}
+_SUMMARY = re.compile(
+    r"(?:grand |sub)?(?:totals?|sum|summe|gesamt"
+    r"|means?|average|avg|median|std|sd|stdev|min|max|count|all)\b.{0,20}",
+    re.IGNORECASE,
 )
 
 
 @dataclass
 class Table:
-    """Columns by name. Those of a text file or a sheet are still text, and those of an array are numbers."""
+    """Columns of numbers or dates are that already. The others are still text."""
 
     place: str
-    columns: dict[str, Any]
-    lines: Sequence[int] | None = None  # each row's line in the file
-    decimal: str = "."  # at first, the mark that is usual with the table's separator
+    frame: Any  # indexed by each row's place in the file
+    request: Request
+    row: str = "row"  # what the index counts
+    decimal: str = "."
 
     def where(self, row: int, name: str) -> str:
-        at = f"row {row}" if self.lines is None else f"line {self.lines[row]}"
-        return f"{self.place}, {at}, column {name!r}"
+        return f"{self.place}, {self.row} {self.frame.index[row]}, column {name!r}"
 
-    def is_text(self, name: str) -> bool:
-        return not isinstance(self.columns[name], np.ndarray)
+    def note(self, text: str) -> None:
+        self.request.note(f"{self.place}: {text}")
 
-    def numbers(self, name: str) -> Array:
-        column = self.columns[name]
+    def is_numeric(self, name: str) -> bool:
+        return self.frame[name].dtype.kind in "biuf"
 
-        def stray(row: int) -> ValueError:
-            if 2 * sum(map(is_word, column)) > sum(not is_missing(cell) for cell in column):
-                fault = f"the column holds text, such as {column[row]!r}."
-            else:
-                fault = f"{column[row]!r} is not a number. Correct it, or empty the cell to mark it missing."
-            return ValueError(f"{self.where(row, name)}: {fault} To do without it, pass exclude={name!r}.")
+    def texts(self, name: str, rows: Any = slice(None)) -> list[str]:
+        column = self.frame[name].iloc[rows]
+        return [str(cell).strip() for cell in column.astype(object).where(column.notna(), "").tolist()]
 
-        values = as_numbers(column, self.decimal, stray) if self.is_text(name) else column.astype(float)
-        if np.isinf(values).any():
+    def sample(self, name: str) -> list[str]:
+        """Some of a column's cells that are not missing, from all along it."""
+        present = np.flatnonzero(self.frame[name].notna())
+        cells = self.texts(name, present[:: len(present) // 200 + 1])
+        return [cell for cell in cells if not is_missing(cell) and cell not in self.request.missing]
+
+    def holds_words(self, name: str) -> bool:
+        return not self.is_numeric(name) and 2 * sum(map(is_word, cells := self.sample(name))) > len(cells)
+
+    def numbers(self, name: str, *, lenient: bool = False) -> Array:
+        """A column as floats. What is no number is refused, or with `lenient` is NaN."""
+        marks = self.request.missing
+        if self.is_numeric(name):
+            values = self.frame[name].to_numpy(float, na_value=np.nan)
+        else:
+            codes, cells = pd.factorize(np.array(self.texts(name), object))
+            found = [np.nan if cell in marks else as_number(cell, self.decimal) for cell in cells]
+            values = np.array(found, float)[codes]
+            for code in [] if lenient else np.flatnonzero(np.isnan(np.array(found, float))):
+                where, cell = self.where(int(np.argmax(codes == code)), name), cells[code]
+                if found[code] is None:
+                    fault = (
+                        f"{cell!r} is not a number. Correct it, or pass missing={cell!r} if it marks a gap."
+                    )
+                    fault = f"the column holds text, such as {cell!r}." if self.holds_words(name) else fault
+                    raise ValueError(f"{where}: {fault} To do without the column, pass exclude={name!r}.")
+                if ODD_MISSING.fullmatch(cell) and cell not in marks:
+                    self.request.note(
+                        f"{where}: {cell!r} counts as missing, here and in the rest of the column."
+                    )
+        for mark in marks:
+            if (code := as_number(mark, ".")) is not None:  # single precision keeps seven digits of it
+                values = np.where(
+                    np.isclose(values, code, rtol=1e-7 if abs(code) < 1e10 else 1e-3, atol=0), np.nan, values
+                )
+        if np.isinf(values).any() and not lenient:
             where = self.where(int(np.isinf(values).argmax()), name)
-            raise ValueError(f"{where}: the value is infinity. Replace it with NaN to treat it as missing.")
+            raise ValueError(f"{where}: the value is infinity. To treat it as missing, pass missing=inf.")
         return values
 
 
-def grid_table(grid: Grid, header: int | str | None, notes: list[str]) -> Table:
-    """`header` is the line of the names, None if there is none, or "auto"."""
-    with_values = list(islice((row for row in grid.rows if any(map(is_value, row[1]))), SAMPLE_LINES))
-    if not with_values:
-        raise ValueError(f"{grid.place} holds no rows of numbers. It needs one row a time step.")
-    filled = [row for row in grid.rows[: with_values[-1][0] + 1] if any(row[1])]
-    sample = [cells for _, cells in sampled(with_values)]
-    width = Counter(map(len, sample)).most_common(1)[0][0]
-    if header == "auto":
-        names, first = _find_header(grid, filled, [cells for cells in sample if len(cells) == width])
-    elif header is None:
-        names, first = None, next(n for n, cells in filled if len(cells) >= width)
-    else:
-        names = next((row for row in grid.rows + grid.comments if row[0] == header), None)
-        below = (row for row in grid.rows if row[0] > int(header))
-        first = next(
-            (n for n, cells in below if any(cells) and not all(map(is_word, filter(None, cells)))), 0
+def grid_table(grid: Grid, request: Request) -> Table:
+    size, separator = in_bytes(sum(map(len, grid.lines))), grid.separator
+    grid = upright(grid, request)
+    request.check_width(grid.width, grid.place, size)
+    layout = find_layout(grid, request)
+    numbers, lines = _body(grid, layout, request)
+    labels = (layout.labels + [""] * layout.used)[: layout.used]
+    names = distinct(label or str(position) for position, label in enumerate(labels))
+    if len(set(named := [label for label in labels if label])) < len(named):
+        request.note(f"{grid.place} repeats a column's name, so the repeats are numbered: a, a (2).")
+    decimal = request.decimal
+    if decimal == "auto":
+        count = 2 + min(100, SAMPLE_CELLS // (10 * layout.width))
+        marks = ("", ".", '"' if grid.separator == "," else ",")
+        some = [line for mark in marks for line in islice((line for line in lines if mark in line), count)]
+        columns = zip(names, zip_longest(*map(grid.cells, some), fillvalue=""), strict=False)
+        decimal = decimal_mark(
+            (own for name, own in columns if name not in request.exclude), separator, grid.place
         )
-        if names is None or not first:
-            raise ValueError(f"{grid.place} has no names with rows below them on line {header}.")
-    if skipped := [row[0] for row in filled if row[0] < first and row is not names]:
-        notes.append(f"{grid.place}: skipped as a title or units: {lines_named(skipped)}.")
-    if names is None:
-        notes.append(f"{grid.place} has no header: line {first} is data, and columns are named from 0 up.")
-    elif any(map(is_value, names[1])) or names in grid.comments:
-        notes.append(f"{grid.place}: line {names[0]} is the header. If it is not, pass header=None.")
-
-    body = [row for row in grid.rows if row[0] >= first]
-    while not any(body[-1][1]):
-        body.pop()
-    labels = [as_name(cell) for cell in names[1]] if names else []
-    used = max(_used(labels), max(_used(cells) for cells in sample if len(cells) == width))
-    if names and _used(labels) == len(labels) == used - 1 and _counts_rows(sample):
-        labels.insert(0, "")  # R gives its row numbers no name
-    elif names and not (len(labels) >= used and width >= _used(labels)):
-        raise _mismatch(grid, names, width)
-    if labels[:1] == [""]:
-        labels[0] = INDEX
-    used = max(used, min(width, len(labels) if names else width))
-    for row in body:
-        if any(row[1]) and not (len(row[1]) >= min(used, width - 1) and _fits(row[1], used, width, labels)):
-            raise _mismatch(grid, row, width)
-    body = [(number, cells) for number, cells in body if any(cells) or len(cells) >= width]
-    columns = zip(*((cells + [""] * used)[:used] for _, cells in body), strict=True)
-    pairs = [
-        (label or str(position), column)
-        for position, (label, column) in enumerate(zip((labels + [""] * used)[:used], columns, strict=True))
-        if any(column) or label not in ("", INDEX)
-    ]
-    if len({label for label, _ in pairs}) < len(pairs):
-        notes.append(f"{grid.place} repeats a column's name, so the repeats are numbered: a, a (2).")
-    named = dict(zip(distinct(label for label, _ in pairs), (column for _, column in pairs), strict=True))
-    return Table(grid.place, named, [number for number, _ in body], "," if grid.separator == ";" else ".")
-
-
-def lines_named(numbers: Sequence[int], most: int = 5) -> str:
-    rest = f" and {len(numbers) - most} more" if len(numbers) > most else ""
-    return f"line{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:most]))}{rest}"
-
-
-def _find_header(grid: Grid, rows: list[Row], sample: list[list[str]]) -> tuple[Row | None, int]:
-    """The row of names, if there is one, and the first line of data."""
-    width = len(sample[0])
-    columns = list(zip(*sample, strict=True))
-    valued = [i for i, column in enumerate(columns) if sum(map(is_value, column)) > sum(map(is_word, column))]
-    above: list[Row] = []
-    start = 0
-    for index, row in enumerate(rows):
-        cells = [row[1][i] for i in valued if i < len(row[1])]
-        words, values = sum(map(is_word, cells)), sum(map(is_value, cells))
-        # time,450,500 is a header. Below another header, one word among numbers is a stray in the data.
-        first_named = words == 1 and is_word(row[1][0]) and not _covers(above, valued)
-        if words > values or (words == values > 0 and not _covers(above, valued)) or first_named:
-            above.append(row)
-            start = index + 1
-        elif len(row[1]) >= width - 1 and 2 * values > len(valued):
-            break
-        elif len(row[1]) < width - 1 and not _covers(above, valued):
-            start = index + 1
-    if start >= len(rows):
-        raise ValueError(f"{grid.place} holds no rows of numbers below line {rows[-1][0]}.")
-    first = rows[start]
-    if wide := [row for row in above if sum(map(bool, row[1])) >= min(2, len(valued))]:
-        best = max(reversed(wide), key=lambda row: _likeness_to_names(row[1][:width], width))
-        return best, next((n for n, cells in above if n > best[0] and any(map(is_value, cells))), first[0])
-    if above and above[-1][0] == first[0] - 1 and width == 2:
-        if len(above[-1][1]) == 1 and all(re.fullmatch(r"-?\d+", c) for cells in sample for c in cells):
-            raise _mismatch(grid, above[-1], width)
-        if above[-1][1][0] == "":  # as pandas writes a series with its index
-            return above[-1], first[0]
-    if start + 1 < len(rows) and _numbers_columns(first[1], sample):
-        return first, rows[start + 1][0]
-    comment = next((row for row in reversed(grid.comments) if row[0] < first[0]), None)
-    return (comment if comment and len(comment[1]) == width else None), first[0]
-
-
-def _likeness_to_names(cells: list[str], width: int) -> tuple[int, ...]:
-    """Names fill the row, are words, are not all units, and differ from each other."""
-    full = sum(map(bool, cells)) >= width - 1
-    return full, -sum(map(is_value, cells)), not all(map(_UNIT.fullmatch, cells)), len(set(cells) - {""})
-
-
-def _covers(rows: list[Row], columns: list[int]) -> bool:
-    """Whether one of the rows has a word for each of the columns."""
-    return any(all(i < len(cells) and is_word(cells[i]) for i in columns) for _, cells in rows)
-
-
-def _numbers_columns(cells: list[str], sample: list[list[str]]) -> bool:
-    """Whether a row reads 0,1,2 or 1,2,3, as the header of a table whose columns have no names."""
-    labels = cells[1:] if cells[0] == "" else cells
-    counts = any(labels == [str(start + i) for i in range(len(labels))] for start in (0, 1))
-    whole = all(cell.isdigit() for row in sample for cell in row)
-    return counts and (len(labels) > 3 or cells[0] == "" or (len(labels) > 1 and not whole))
-
-
-def _counts_rows(sample: list[list[str]]) -> bool:
-    firsts = [cells[0] for cells in sample]
-    return all(map(str.isdecimal, firsts)) and bool((np.diff([int(cell) for cell in firsts]) == 1).all())
-
-
-def _used(cells: list[str]) -> int:
-    """The number of cells, less the empty ones at the end."""
-    return next((len(cells) - i for i, cell in enumerate(reversed(cells)) if cell), 0)
-
-
-def _fits(cells: list[str], used: int, width: int, labels: list[str]) -> bool:
-    """A row may lack or add trailing separators, but neither a named cell nor a value."""
-    return len(cells) >= (_used(labels) or width - (used < width)) and not any(cells[used:])
-
-
-def _mismatch(grid: Grid, row: Row, width: int) -> ValueError:
-    hint = " If its commas mark decimals, pass decimal=','." if grid.separator == "," and width == 2 else ""
-    return ValueError(
-        f"{grid.place}, line {row[0]} has {len(row[1])} cell{'s' * (len(row[1]) > 1)}, but the rows of data "
-        f"have {width}. Mend the line, or put # before it.{hint}"
+    frame = pd.read_csv(
+        io.BytesIO("\n".join(lines).encode(errors="replace") + b"\n"),
+        sep=r"\s+" if grid.separator == " " else grid.separator,
+        header=None,
+        names=range(layout.width),
+        index_col=False,
+        decimal=decimal,
+        na_values=[""],
+        keep_default_na=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        low_memory=False,
+        **_EXACT,
     )
+    frame = frame.iloc[:, : layout.used].set_axis(names, axis=1).set_axis(numbers)
+    blank = [
+        n for n, label in zip(names, labels, strict=True) if label in ("", INDEX) and frame[n].isna().all()
+    ]
+    row = "the file's column" if grid.is_turned else "line"
+    return _without_summary(Table(grid.place, frame.drop(columns=blank), request, row, decimal))
+
+
+def _body(grid: Grid, layout: Layout, request: Request) -> tuple[list[int], list[str]]:
+    """The lines of data, each with the usual number of cells. pandas would pad a short one in silence."""
+    start, stop, width = bisect_left(grid.numbers, layout.first), len(grid.lines), layout.width
+    footer = []
+    for number, line in zip(reversed(grid.numbers[start + 1 :]), reversed(grid.lines), strict=False):
+        cells = grid.cells(line)
+        if any(cells) and (layout.used == 1 or any(cells[1:]) or not is_word(cells[0])):
+            break
+        footer += [number] * any(cells)
+        stop -= 1
+    if footer:
+        request.note(f"{grid.place}: skipped as a footnote: {lines_named(footer[::-1])}.")
+    least = n_used(layout.labels) or layout.used
+    numbers, lines = [], []
+    plain = layout.used == width and grid.separator != " "
+    for number, line in zip(grid.numbers[start:stop], grid.lines[start:stop], strict=True):
+        if not (plain and line.count(grid.separator) == width - 1 and '"' not in line):
+            cells = grid.cells(line)
+            if not any(cells) and len(cells) < width:
+                continue
+            if len(cells) < least or any(cells[layout.used :]):
+                raise other_width(grid, (number, cells), width)
+            if len(cells) != width:  # trailing separators
+                quoted = ('"' + cell.replace('"', '""') + '"' for cell in (cells + [""] * width)[:width])
+                line = grid.separator.join(quoted)
+        numbers.append(number)
+        lines.append(line)
+    return numbers, lines
+
+
+def frame_table(frame: Any, place: str, request: Request) -> Table:
+    """A DataFrame that a library read, with its index among its columns."""
+    frame = frame.to_frame() if frame.ndim == 1 else frame
+    if frame.empty:
+        raise ValueError(f"{place} holds no rows of numbers. It needs one row a time step.")
+    levels = [["", *map(str, frame.columns.get_level_values(n))] for n in range(frame.columns.nlevels)]
+    names, keys = joined_names(levels)[1:], [name and as_name(str(name)) for name in frame.index.names]
+    if len(keys) > 1 and not any(keys):
+        keys = ["trial"] + [f"trial level {n}" for n in range(1, len(keys) - 1)] + ["time"]
+    if keys == [None] and frame.index.equals(pd.RangeIndex(len(frame))):
+        keys = []
+    else:
+        frame = pd.concat([frame.index.to_frame(index=False), frame.reset_index(drop=True)], axis=1)
+    keys = [key or (INDEX if n == len(keys) - 1 else "trial") for n, key in enumerate(keys)]
+    table = Table(place, frame.set_axis(distinct(keys + names), axis=1).reset_index(drop=True), request)
+    first = [str(cell) for cell in table.frame.iloc[0, :200]]
+    if request.transpose or (request.time is not None and times_across(keys + names, first)):
+        rows = zip(*([name, *table.texts(name)] for name in table.frame), strict=True)
+        return grid_table(grid_of(place, csv_lines(rows), ","), request)
+    request.check_width(len(names), place, f"{len(frame):,} rows")
+    return _without_summary(table)
+
+
+def _without_summary(table: Table) -> Table:
+    """Without closing rows of totals: those that say so, and one that is the sum of the rows above it."""
+    while len(table.frame) > 3:
+        last = table.frame.iloc[-1]
+        words = {name: cell.strip() for name, cell in last.items() if isinstance(cell, str)}
+        said = [
+            cell
+            for name, cell in words.items()
+            if _SUMMARY.fullmatch(cell)
+            and sum(map(cell.__eq__, table.texts(name))) == 1
+            and (name == last.index[0] or not table.holds_words(name))
+        ]
+        if not (said or last.isna().all() or _ends_in_sums(table)):
+            break
+        if last.notna().any():
+            why = f"says {said[0]!r}" if said else "is the sum of the others"
+            table.note(f"{table.row} {last.name} {why}, so it is left out as a row of totals.")
+        elif table.row == "row":
+            break
+        table = replace(table, frame=table.frame.iloc[:-1])
+    return table
+
+
+def _ends_in_sums(table: Table) -> bool:
+    agreeing = 0
+    for name in table.frame:
+        last = table.texts(name, [-1])[0]
+        if not is_value(last):
+            continue
+        values = table.numbers(name, lenient=True)
+        above = np.nan_to_num(values[:-1], posinf=0, neginf=0)
+        if not abs(values[-1] - above.sum()) <= 1e-4 * abs(above).sum() / np.sqrt(len(above)):
+            return False
+        agreeing += np.count_nonzero(above) > 2
+    return agreeing > 1 or (agreeing == 1 and len(table.frame) > 30)

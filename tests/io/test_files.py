@@ -13,7 +13,7 @@ from scipy.io import savemat
 
 from linocs_ssm import read
 from linocs_ssm.data import memory
-from linocs_ssm.io import files
+from linocs_ssm.io import arrays
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -151,11 +151,11 @@ def test_a_long_gap_at_the_start_is_no_title(saved):
 
 
 def test_a_first_channel_that_only_rises_is_pointed_out(saved):
-    assert "only rises" in read(saved(with_column("tiempo", [0, 1, 2, 5, 6, 9]))).notes[0]
+    assert "only rises" in read(saved(with_column("clock", [0, 1, 2, 5, 6, 9]))).notes[0]
 
 
 def test_uneven_steps_get_a_warning(saved):
-    with pytest.warns(UserWarning, match="uneven: 1 of 5"):
+    with pytest.warns(UserWarning, match="uneven: 2 of 8 are left out"):
         read(saved(with_column("time", [0, 1, 2, 5, 6, 7])))
 
 
@@ -186,21 +186,14 @@ def test_a_row_of_empty_cells_is_a_missing_step_unless_the_time_column_says_othe
     )
 
 
-def test_a_row_of_totals_gets_a_warning(saved):
-    with pytest.warns(UserWarning, match="sum of the others"):
-        read(saved(lines(HEADER, *ROWS, ",".join(map(str, VALUES.sum(0))))))
-
-
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         (CLEAN.replace("70.5", "about 70"), r"line 4, column 'Hare': 'about 70' is not a number"),
         (CLEAN.replace("4.5", "oops"), r"line 2, column 'Lynx µ': 'oops'"),
-        (CLEAN.replace("9.75", "#DIV/0!"), r"line 4.*#DIV/0!"),
         (CLEAN.replace("70.5", "13_29"), r"line 4.*13_29"),
         (CLEAN.replace("70.5", "inf"), r"line 4.*infinity"),
         (CLEAN.replace("70.5", '"70,5"'), r"line 4.*70,5"),
-        (with_column("label", ["rest"] * 6), r"column 'label'.*holds text.*exclude="),
         (CLEAN[:-3], r"line 7 has 2 cells"),
         (CLEAN.replace("70.5", "70,5"), r"line 4 has 4 cells"),
         (CLEAN + CLEAN, r"line 8.*is not a number"),
@@ -208,7 +201,7 @@ def test_a_row_of_totals_gets_a_warning(saved):
         ("x\n1,5\n2,25\n0,5\n", r"decimal"),
         ("a;b\n1,234;5\n2,500;3\n1,000;4\n", r"decimals or thousands"),
         (lines(HEADER, '"' + ROWS[0], *ROWS * 3), r"line 2.*quotation"),
-        (with_column("time", [0, 1, 2, 0, 1, 2]), r"line 5.*backwards"),
+        (with_column("time", [0, 1, 2, 0, 1, 2]), r"backwards at line 5"),
         (with_column("time", [0, 1, "", 3, 4, 5]), r"line 4.*not a time"),
         ("a;b\n1.234;5\n987;3\n2.345;4\n", r"decimals or thousands"),
         (with_column("time", [0, 0, 0, 1, 1, 1]), r"repeat the time"),
@@ -328,7 +321,7 @@ def test_pickled_arrays_are_never_opened(saved, monkeypatch, write):
 
 def test_a_big_npy_file_stays_on_the_disk(tmp_path, monkeypatch):
     np.save(tmp_path / "x.npy", VALUES)
-    monkeypatch.setattr(files, "MAPPED_FROM", 100)
+    monkeypatch.setattr(arrays, "MAPPED_FROM", 100)
     X = read(tmp_path / "x.npy").X
     assert isinstance(X, np.memmap)
     np.testing.assert_array_equal(X, VALUES)
