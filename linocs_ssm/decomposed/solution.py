@@ -1,21 +1,20 @@
 """A decomposed fit with its settings, and the ways to go on from it: `transform`, and the hosts' updates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.decomposed.fitting import Parts
-from linocs_ssm.decomposed.solver import DecomposedProblem, decomposition
+from linocs_ssm.data.units import Units
+from linocs_ssm.decomposed.fitting import BasisOptions
+from linocs_ssm.decomposed.solver import DecomposedProblem
 from linocs_ssm.lookahead.running import one_thread
-from linocs_ssm.lookahead.weights import ladder
-from linocs_ssm.varying.fitting import FINAL_TOL, Result, ascend
-from linocs_ssm.varying.judge import Settings
-from linocs_ssm.varying.selection import Plan
+from linocs_ssm.varying.fitting import FINAL_TOL, Result
+from linocs_ssm.varying.settings import Options, Settings
 from linocs_ssm.varying.solver import Fit, Terms
-from linocs_ssm.varying.steps import Steps
-from linocs_ssm.varying.units import Units
+from linocs_ssm.varying.steps import Mixture, Steps, restore
+from linocs_ssm.varying.validation import grow_horizon
 
 
 @dataclass(frozen=True)
@@ -37,22 +36,20 @@ class Solution:
     converged: bool
 
     @classmethod
-    def of(cls, result: Result, units: Units, parts: Parts, max_iter: int, n_jobs: int | None) -> "Solution":
+    def of(cls, result: Result, units: Units, asked: BasisOptions, options: Options) -> "Solution":
         fit, (basis, _, coefficients) = result.fit, result.fit.mixture
         found = basis, coefficients, fit.noise, fit.allowed, result.terms, units
-        options = parts.n_operators, parts.signed, result.constant, max_iter, n_jobs
-        return cls(*found, *options, fit.loss, fit.converged)
+        settings = asked.n_operators, asked.signed, result.constant, options.max_iter, options.n_jobs
+        return cls(*found, *settings, fit.loss, fit.converged)
 
-    @classmethod
-    def from_data(cls, data: dict[str, Any]) -> "Solution":
-        return cls(**{**data, "terms": Terms(**data["terms"]), "units": Units.from_data(data["units"])})
-
-    def to_data(self) -> dict[str, Any]:
-        return {**vars(self), "terms": self.terms._asdict(), "units": self.units.to_data()}
+    def steps(self, trials: Sequence[Array], inputs: Sequence[Array]) -> Steps:
+        """Trials in the user's units, as the solver takes them."""
+        offset = self.basis.shape[2] > self.units.size + self.units.inputs.live.sum()
+        return Steps.of(*self.units.standard(trials, inputs), offset)
 
     def operators(self) -> tuple[Array, Array, Array]:
         """A, b and B of every step, in the user's units."""
-        return self.units.restore(decomposition(self.basis, self.coefficients))
+        return restore(self.units, Mixture.of_basis(self.basis, self.coefficients))
 
     def presented(self) -> tuple[Array, Array]:
         """The unit-norm basis in the user's units, most active first, and the map of coefficients onto it.
@@ -69,6 +66,14 @@ class Solution:
         shown = used + [-1] * (self.n_operators - len(used))
         return basis[shown] / norms[shown, None, None], readout
 
+    def input_basis(self) -> Array:
+        """(J, D, inputs): each presented operator's own B, which the same coefficients mix."""
+        readout, B = (
+            self.presented()[1],
+            restore(self.units, Mixture.of_basis(self.basis, np.eye(len(self.basis))))[2],
+        )
+        return np.tensordot(np.linalg.pinv(readout), B, 1)
+
     def inferred(self, steps: Steps) -> "Solution":
         """The best coefficients for other steps, with the basis held."""
         usual = replace(
@@ -76,7 +81,7 @@ class Solution:
         )
         if self.constant or not len(steps):
             return usual
-        return usual.refined(steps, basis=False, rungs=ladder(len(self.terms.weights))[:-1])
+        return usual.refined(steps, basis=False, grow=True)
 
     def refined(
         self,
@@ -84,18 +89,21 @@ class Solution:
         *,
         basis: bool = True,
         coefficients: bool = True,
-        rungs: Any = (),
+        grow: bool = False,
         tol: float = FINAL_TOL,
     ) -> "Solution":
         """Go on from here at the same settings, in the basis, the coefficients or both."""
         problem = DecomposedProblem(
             steps, self.signed, self.n_jobs, basis, coefficients and not self.constant
         )
-        fit, terms = Fit(decomposition(self.basis, self.coefficients), self.noise, self.allowed), self.terms
+        fit, terms = (
+            Fit(Mixture.of_basis(self.basis, self.coefficients), self.noise, self.allowed),
+            self.terms,
+        )
         with one_thread():
-            if rungs:
-                plan = Plan(len(terms.weights), smoothness=terms.smoothness, weights=terms.weights)
-                fit = ascend(problem, fit, plan, Settings(1, 0.0, *terms[2:]), rungs)
+            if grow:
+                options = Options(len(terms.weights), smoothness=terms.smoothness, weights=terms.weights)
+                fit = grow_horizon(problem, fit, options, Settings(len(terms.weights), 0.0, *terms[2:]))
             fit = problem.solve(fit, terms, tol, self.max_iter)
         F, _, c = fit.mixture
         return replace(self, basis=F, coefficients=c, noise=fit.noise, loss=fit.loss, converged=fit.converged)

@@ -2,7 +2,7 @@
 
 Any invertible mixing of the basis gives the same W[t]. What picks one is the overlap penalty
 
-    sparsity * reach * sum_t ((sum_j |c[t, j]| |F[j]|)² - |W[t]|²),
+    sparsity * curvature_scale * sum_t ((sum_j |c[t, j]| |F[j]|)² - |W[t]|²),
 
 which is zero while one operator acts alone. No term depends on how a scale is split between c and F.
 """
@@ -14,13 +14,9 @@ import numpy as np
 from linocs_ssm.data.trials import Array
 from linocs_ssm.lookahead.optimiser import minimise
 from linocs_ssm.varying.knots import Knots
-from linocs_ssm.varying.rollout import Mixture, Rollout, reach
+from linocs_ssm.varying.rollout import Rollout, curvature_scale
 from linocs_ssm.varying.solver import FLOOR, MEMORY, Fit, Terms, entry_limits, noise_limits, noise_steps
-from linocs_ssm.varying.steps import Steps
-
-
-def decomposition(basis: Array, coefficients: Array) -> Mixture:
-    return Mixture(basis, np.zeros(len(coefficients), np.int64), coefficients)
+from linocs_ssm.varying.steps import Mixture, Steps
 
 
 class DecomposedProblem:
@@ -56,8 +52,8 @@ class DecomposedProblem:
         parts, F, noise = self.split(x)
         lift = self.lift(len(F))
         c = parts @ lift
-        loss = self.rollout(decomposition(F, c), noise, terms.weights, learn_shares=True)
-        (J, D, _), overlap = F.shape, terms.sparsity * reach(terms.weights)
+        loss = self.rollout(Mixture.of_basis(F, c), noise, terms.weights, learn_shares=True)
+        (J, D, _), overlap = F.shape, terms.sparsity * curvature_scale(terms.weights)
         flat, edges = F.reshape(J, -1), F[:, :, :D].reshape(J, -1)
         gram, ridge = flat @ flat.T, terms.ridge * terms.weights.sum()
         bent = terms.smoothness * self.knots.bend(c)
@@ -109,7 +105,7 @@ class DecomposedProblem:
         parts, F, noise = self.split(found.x)
         return replace(
             fit,
-            mixture=decomposition(F, parts @ lift),
+            mixture=Mixture.of_basis(F, parts @ lift),
             noise=noise,
             loss=found.loss,
             converged=found.converged,
@@ -151,7 +147,7 @@ class _Preconditioner:
         self.moves, self.stale = self.moves + 1, False
         blocks, stiff = (
             self.blocks.copy(),
-            1e4 * (reach(terms.weights) + terms.smoothness) * self.gram.trace(),
+            1e4 * (curvature_scale(terms.weights) + terms.smoothness) * self.gram.trace(),
         )
         held = self.fixed | ((parts <= self.lower) & (slopes >= 0))
         blocks.reshape(len(parts), -1)[:, :: len(self.gram) + 1] += stiff * held
@@ -159,7 +155,7 @@ class _Preconditioner:
 
     def _measure(self, c: Array, F: Array) -> None:
         terms, z, (J, D, P) = self.terms, self.problem.steps.regressors, F.shape
-        scale, ridge = reach(terms.weights), terms.ridge * terms.weights.sum()
+        scale, ridge = curvature_scale(terms.weights), terms.ridge * terms.weights.sum()
         flat = self.problem.lift(J) @ F.reshape(J, -1)
         self.gram = flat @ flat.T + 1e-6 * (np.vdot(F, F) / J + 1e-12) * np.eye(len(flat))
         effects = (z @ flat.reshape(-1, P).T).reshape(len(z), -1, D)

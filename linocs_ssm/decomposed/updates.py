@@ -28,12 +28,12 @@ def solve(
 ) -> tuple[Solution, DecomposedLinocs]:
     """A whole fit, which also settles the automatic choices for the updates that follow."""
     model = DecomposedLinocs(n_operators, **options).fit(trials, inputs=inputs)
-    return Solution.from_data(model._solution_), model
+    return model._solution_, model
 
 
 def resume(solution: Solution, trials: Sequence[Array], inputs: Sequence[Array]) -> Solution:
     """An M-step: the same trials, seen a little differently."""
-    return solution.refined(solution.units.steps(trials, inputs), tol=ROUND_TOL)
+    return solution.refined(solution.steps(trials, inputs), tol=ROUND_TOL)
 
 
 def paths(found: Solution, lengths: Sequence[int], readout: Array) -> list[Path]:
@@ -80,7 +80,7 @@ class Alternation:
     def __init__(self, rows: Array, n_operators: int, options: dict[str, Any]) -> None:
         self.rows, self.n_operators = rows, n_operators
         self.whole = solve(rows, None, n_operators, {**options, "fit_offset": False})[0]
-        self.steps = self.whole.units.steps([rows], [np.empty((len(rows), 0))])
+        self.steps = self.whole.steps([rows], [np.empty((len(rows), 0))])
 
     def coefficients(self, basis: Array) -> Array:
         """The best (T - 1, J) for a basis, from the nearest that it can come to the whole fit's operators."""

@@ -1,21 +1,22 @@
 """The estimator for dynamics that change freely over time."""
 
-from typing import Any, Self
+from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
 from linocs_ssm.data.options import check_count
+from linocs_ssm.lookahead.estimator import TrainingData
 from linocs_ssm.lookahead.running import one_thread
 from linocs_ssm.lookahead.weights import Weights
 from linocs_ssm.varying.base import PerStepEstimator, chosen
-from linocs_ssm.varying.fitting import fit_varying, free_tracker, lay_knots
+from linocs_ssm.varying.fitting import fit_varying, lay_knots
 
 
 class TimeVaryingLinocs(PerStepEstimator):
     """x[t+1] = A[t] x[t] + B[t] u[t+1] + b[t], with operators that are smooth in time, sparse, or both.
 
-    `predict`, `score` and `forecast` follow the operator from past rows alone, and hold it over the steps
-    that they predict. `simulate` and `reconstruct` use the fitted operators, which have seen all the rows.
+    `predict`, `score` and `forecast` follow the state and the operator from past rows alone. `simulate`,
+    `reconstruct` and `sample` use the fitted operators, which have seen all the rows.
 
     Parameters
     ----------
@@ -28,7 +29,7 @@ class TimeVaryingLinocs(PerStepEstimator):
         Most entries of each A[t] that may differ from zero.
     max_horizon : int or None
         The longest horizon tried. By default 32.
-    weights, threshold, anchor, standardize, fit_offset, support
+    weights, threshold, anchor, standardize, fit_offset, support, detrend
         As for `LinearLinocs`.
     ridge : float or "auto"
         Weight of sum_t |A[t]|², for each unit of `weights`. If horizon, smoothness and anchor are all
@@ -53,6 +54,14 @@ class TimeVaryingLinocs(PerStepEstimator):
     history_ : list of dict
         Each round's `weights`, and its `errors` by step as shares of the variance.
     converged_ : bool
+
+    Examples
+    --------
+    >>> from linocs_ssm import TimeVaryingLinocs, synthetic
+    >>> X = synthetic.pseudo_switching(120, dwell=40, random_state=0).y
+    >>> model = TimeVaryingLinocs(horizon=2, smoothness=100, anchor="observed").fit(X)
+    >>> model.A_.shape
+    (119, 3, 3)
     """
 
     def __init__(
@@ -73,6 +82,7 @@ class TimeVaryingLinocs(PerStepEstimator):
         max_iter: int = 1000,
         random_state: Any = 0,
         n_jobs: int | None = None,
+        detrend: Any = None,
     ) -> None:
         self.horizon = horizon
         self.smoothness = smoothness
@@ -89,20 +99,32 @@ class TimeVaryingLinocs(PerStepEstimator):
         self.max_iter = max_iter
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.detrend = detrend
 
-    def fit(self, X: Any, y: None = None, *, inputs: Any = None) -> Self:
-        """Fit to one recording (T, D) or to trials. `inputs` has a row for each of theirs."""
+    def _fit(self, data: TrainingData) -> None:
         check_count("n_nonzero", self.n_nonzero, also=[None])
-        trials, driven, units, steps, plan = self._prepare(X, inputs)
-        knots = lay_knots(steps, plan, chosen(self.knot_spacing), hold=self.n_nonzero is not None)
+        steps, options = self._prepare(data)
+        knots = lay_knots(steps, options, chosen(self.knot_spacing), hold=self.n_nonzero is not None)
         with one_thread():
-            result = fit_varying(steps, knots, plan, self.n_nonzero)
-            self._keep(trials, driven, units, steps, result, free_tracker(steps, plan, result))
+            result = fit_varying(steps, knots, options, self.n_nonzero)
+        self._keep(data, steps, result)
         self._report_convergence(result.fit.converged, self.max_iter)
-        return self
 
     def summary(self) -> str:
-        """A few lines on what was chosen, and how it compares with least squares."""
+        """A few lines on what was chosen, and how it compares with least squares.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from linocs_ssm import TimeVaryingLinocs, synthetic
+        >>> X = synthetic.pseudo_switching(120, dwell=40, random_state=0).y
+        >>> model = TimeVaryingLinocs(horizon=2, smoothness=100, anchor="observed").fit(X)
+        >>> model.summary().splitlines()[1]
+        'Fitted with horizon 2, smoothness 100, ridge 0, anchor observed.'
+        """
         check_is_fitted(self)
         sparse = f" with at most {self.n_nonzero} entries" if self.n_nonzero else ""
         return self._summarise(f"Time-varying dynamics{sparse}")

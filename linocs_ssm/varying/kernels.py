@@ -5,17 +5,13 @@ W[t] = sum_m shares[t, m] * operators[first[t] + m]. That covers free operators 
 interpolated between knots (two) and a basis with coefficients (J), and no (T, D, D) array is ever formed.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import njit
 
 from linocs_ssm.data.trials import Array
+from linocs_ssm.filtering.kernels import OPTIONS, compiled
 
-# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-compiled = njit(cache=True, **_OPTIONS)
-inlined = njit(inline="always", **_OPTIONS)
+inlined = njit(inline="always", **OPTIONS)
 
 BLAS_FROM = 6  # channels from which a call to BLAS beats a plain loop
 

@@ -43,7 +43,9 @@ class Knots:
 
     def _place(self, first: Array, shares: Array) -> None:
         self.first, self.shares = first, shares
-        self.spread = spread(first, shares, self.size)
+        n, width = shares.shape
+        columns = (first[:, None] + np.arange(width)).ravel()
+        self.spread = csr_array((shares.ravel(), columns, width * np.arange(n + 1)), shape=(n, self.size))
         self.mass = self.spread.sum(0)  # steps that each knot stands for
 
     def moments(self, rows: Array) -> Array:
@@ -87,10 +89,3 @@ class Knots:
             return plain + np.tensordot(ties, plain, 1) @ core @ response
 
         return solve
-
-
-def spread(first: Array, shares: Array, size: int) -> csr_array:
-    """The (steps, size) matrix of each step's share in each operator."""
-    n, width = shares.shape
-    columns = (first[:, None] + np.arange(width)).ravel()
-    return csr_array((shares.ravel(), columns, width * np.arange(n + 1)), shape=(n, size))

@@ -15,29 +15,11 @@ import numpy as np
 from joblib import effective_n_jobs
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.varying.knots import spread
-from linocs_ssm.varying.steps import Steps
+from linocs_ssm.varying.state_space import filled_sources
+from linocs_ssm.varying.steps import Mixture, Steps
 
 PART_STEPS = 1024  # most windows in one part, whose states then stay in the cache
 PART_WORK = 4e6  # most multiplications in one part, if it is still several horizons long
-
-
-class Mixture(NamedTuple):
-    """W[t] = sum_m shares[t, m] * operators[first[t] + m], with `first` in rising order."""
-
-    operators: Array  # (K, D, P)
-    first: Array  # (S,)
-    shares: Array  # (S, M)
-
-    def arguments(self) -> tuple[Array, Array, Array]:
-        """As the kernels take them."""
-        flat = np.ascontiguousarray(self.operators).reshape(len(self.operators), -1)
-        return flat, self.first, np.ascontiguousarray(self.shares)
-
-    def blend(self, values: Array) -> Array:
-        """(K, ...) values, one for each operator, mixed at every step."""
-        mixed = spread(self.first, self.shares, len(values)) @ values.reshape(len(values), -1)
-        return mixed.reshape(len(self.first), *values.shape[1:])
 
 
 class Loss(NamedTuple):
@@ -57,15 +39,9 @@ class Rollout:
         self._start_at(np.nan_to_num(steps.sources))
 
     def refill(self, mixture: Mixture) -> None:
-        """Give the starts' missing cells their prediction from the rows before."""
-        if self.complete:
-            return
-        steps = self.steps
-        guesses = predictions(steps, mixture, np.ones(1), np.ones(len(steps), bool), 1)[:, :, 0, 0]
-        guesses = np.where(steps.fresh[:, None], 0, np.roll(guesses, 1, axis=0))
-        known = np.nan_to_num(steps.sources)
-        guesses = np.clip(np.nan_to_num(guesses), known.min(0), known.max(0))
-        self._start_at(np.where(np.isnan(steps.sources), guesses, known))
+        """Give the starts' missing cells the values that these operators lead to."""
+        if not self.complete:
+            self._start_at(filled_sources(self.steps, mixture))
 
     def negligible(self, weights: Array, tol: float) -> float:
         """A gain too small to pursue, even where noise-free data let the loss fall to zero."""
@@ -83,7 +59,8 @@ class Rollout:
         from linocs_ssm.varying.kernels import rollout
 
         steps, H = self.steps, len(weights)
-        operators, first, shares = mixture.arguments()
+        operators = np.ascontiguousarray(mixture.operators).reshape(len(mixture.operators), -1)
+        first, shares = mixture.first, np.ascontiguousarray(mixture.shares)
         starts = self.rows - noise * self.surprise
 
         def run(part: tuple[int, int]) -> tuple[slice, slice, tuple[Array, ...]]:
@@ -109,14 +86,7 @@ class Rollout:
         return Loss(float(weights @ errors), errors / np.maximum(cells, 1), d_operators, d_shares, d_noise)
 
 
-def predictions(steps: Steps, mixture: Mixture, gains: Array, wanted: Array, ahead: int) -> Array:
-    """(wanted steps, D, ahead, gains): targets predicted from filtered rows. See `filters.follow`."""
-    from linocs_ssm.varying.filters import follow
-
-    return follow(*mixture.arguments(), steps.sources, steps.drive, steps.fresh, gains, wanted, ahead)
-
-
-def reach(weights: Array) -> float:
+def curvature_scale(weights: Array) -> float:
     """The weight of all the predictions that pass through one step: the scale of the loss's curvature."""
     return float(weights @ np.arange(1, len(weights) + 1))
 

@@ -12,8 +12,8 @@ import numpy as np
 from linocs_ssm.data.trials import Array
 from linocs_ssm.lookahead.optimiser import minimise
 from linocs_ssm.varying.knots import Knots
-from linocs_ssm.varying.rollout import Mixture, Rollout, reach
-from linocs_ssm.varying.steps import Steps
+from linocs_ssm.varying.rollout import Rollout, curvature_scale
+from linocs_ssm.varying.steps import Mixture, Steps
 
 MEMORY = 6  # pairs that L-BFGS keeps
 ROW_FACTORS = 1e7  # most entries in the factors of a preconditioner for each row
@@ -79,8 +79,12 @@ class VaryingProblem:
         (D, P), K = self.steps.shape, self.knots.size
         self.rollout.refill(fit.mixture)
         # One step's curvature, scaled up to the horizon. At horizon 1 it is exact.
-        floor = FLOOR * reach(terms.weights) + terms.ridge * terms.weights.sum() * (np.arange(P) < D)
-        blocks = reach(terms.weights) * self.moments + self.knots.mass[:, None, None] * np.diag(floor)
+        floor = FLOOR * curvature_scale(terms.weights) + terms.ridge * terms.weights.sum() * (
+            np.arange(P) < D
+        )
+        blocks = curvature_scale(terms.weights) * self.moments + self.knots.mass[:, None, None] * np.diag(
+            floor
+        )
         limit = entry_limits(fit.allowed, (K, D, P))
         chain = self._chain(2 * blocks, 2 * terms.smoothness, limit.reshape(K, D, P) == 0)
         noise_step = noise_steps(self.rollout, terms)

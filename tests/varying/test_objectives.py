@@ -11,9 +11,9 @@ from autograd import value_and_grad
 from linocs_ssm.decomposed.solver import DecomposedProblem
 from linocs_ssm.varying import rollout
 from linocs_ssm.varying.knots import Knots
-from linocs_ssm.varying.rollout import Mixture, Rollout
+from linocs_ssm.varying.rollout import Rollout
 from linocs_ssm.varying.solver import Terms, VaryingProblem
-from linocs_ssm.varying.steps import Steps
+from linocs_ssm.varying.steps import Mixture, Steps
 
 LENGTHS = (21, 1, 2, 9)
 TERMS = Terms(np.array([1.0, 0.0, 0.5]), smoothness=0.7, ridge=0.2, denoise=True, sparsity=0.3)

@@ -72,7 +72,7 @@ class DecomposedDynamics(ssm.observations.AutoRegressiveObservations):
         """Give the tags of other trials their operators, with the basis held. `keep` trains on them next."""
         if self._solution is None:
             raise ValueError("This DLDS has no basis yet. Call fit, with initialize=True, or initialize.")
-        found = self._solution.inferred(self._solution.units.steps(datas, inputs))
+        found = self._solution.inferred(self._solution.steps(datas, inputs))
         self._label(tags, found, datas)
         if keep:
             self._solution, self.trials = found, tags

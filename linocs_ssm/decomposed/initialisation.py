@@ -6,10 +6,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.decomposed.solver import decomposition
-from linocs_ssm.varying.rollout import predictions
 from linocs_ssm.varying.solver import Fit
-from linocs_ssm.varying.steps import Steps
+from linocs_ssm.varying.steps import Mixture, Steps
 
 ROUNDS = 8
 WINDOW = 9  # steps over which an operator's cost is averaged
@@ -21,12 +19,8 @@ def cluster(steps: Steps, free: Fit, n_operators: int, rng: np.random.Generator,
     Operators are compared by what they do to the rows of their time. Their other entries are guesses.
     """
     z, mixture = steps.regressors, free.mixture
-    filled = replace(steps, sources=np.nan_to_num(steps.sources))
-    effects = (
-        predictions(filled, mixture, np.ones(1), np.ones(len(z), bool), 1)[:, :, 0, 0] * steps.opens[:, None]
-    )
     usual = mixture.operators.mean(0)
-    changes = effects - z @ usual.T
+    changes = mixture.apply(z) - z @ usual.T
 
     def fitted(rows: Array) -> Array:
         """The departure from the usual operator that best gives these rows' effects."""
@@ -49,7 +43,7 @@ def cluster(steps: Steps, free: Fit, n_operators: int, rng: np.random.Generator,
 
     _, departures, labels = min((attempt() for _ in range(tries)), key=lambda found: found[0])
     coefficients = uniform_filter1d(np.eye(n_operators)[labels], WINDOW, axis=0).round(12)
-    return replace(free, mixture=decomposition(usual + departures, coefficients), loss=np.inf)
+    return replace(free, mixture=Mixture.of_basis(usual + departures, coefficients), loss=np.inf)
 
 
 def merge_closest(steps: Steps, fit: Fit) -> Fit:
@@ -63,4 +57,4 @@ def merge_closest(steps: Steps, fit: Fit) -> Fit:
     gone, heir = np.unravel_index(costs.argmin(), costs.shape)
     c = c.copy()
     c[:, heir] += ratios[gone, heir] * c[:, gone]
-    return replace(fit, mixture=decomposition(np.delete(F, gone, 0), np.delete(c, gone, 1)))
+    return replace(fit, mixture=Mixture.of_basis(np.delete(F, gone, 0), np.delete(c, gone, 1)))

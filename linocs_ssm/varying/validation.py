@@ -1,0 +1,128 @@
+"""Score candidate settings on withheld rows, for the one search of `lookahead/search.py`.
+
+With weak smoothness the model reproduces any data, so only rows that a fit has not seen can judge it. Each
+candidate is fitted to what each fold leaves, from its neighbour's solution. It then predicts the withheld
+rows 1 to `AHEAD` steps on, from a filtered state: from the noisy row itself, shrunk operators would win.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from linocs_ssm.data.trials import Array
+from linocs_ssm.lookahead.running import progress
+from linocs_ssm.lookahead.search import search
+from linocs_ssm.lookahead.weights import ladder
+from linocs_ssm.varying.settings import Options, Settings
+from linocs_ssm.varying.solver import Fit, Problem, Terms
+from linocs_ssm.varying.state_space import filtered_sources
+from linocs_ssm.varying.steps import Mixture, Steps
+
+AHEAD = 3
+TOL, MAX_ITER = 3e-4, 30  # candidates need ranking, not polishing
+LEAD_IN = 2000  # rows times D² that the filter sees before a withheld block, and at least two rows
+
+
+def grow_horizon(problem: Problem, fit: Fit, options: Options, settings: Settings, beyond: int = 0) -> Fit:
+    """Solve loosely at the horizons `beyond` one, 1, 2, 4 and so on, as long horizons have many minima."""
+    for horizon in progress(
+        [h for h in ladder(settings.horizon)[:-1] if h > beyond] + [settings.horizon], "fitting"
+    ):
+        terms = options.terms(settings._replace(horizon=horizon))
+        fit = problem.solve(fit, terms, TOL, min(MAX_ITER, options.max_iter))
+    return fit
+
+
+class CrossValidation:
+    """One kind of model on each fold. `best` is the winner so far, and every candidate's fits are kept."""
+
+    def __init__(
+        self,
+        steps: Steps,
+        folds: list[Array],
+        problems: Sequence[Problem],
+        options: Options,
+        settings: Settings,
+        fits: list[Fit],
+    ) -> None:
+        self.steps, self.folds, self.problems, self.options = steps, folds, problems, options
+        self.best, self.fits, self.errors = settings, {settings: fits}, {settings: self.score(fits)}
+
+    def evaluate(self, settings: Settings, neighbour: Settings | None) -> Array:
+        if settings not in self.errors:
+            neighbour = neighbour or self.best
+            self.fits[settings] = [
+                grow_horizon(problem, fit, self.options, settings, neighbour.horizon)
+                for problem, fit in zip(self.problems, self.starts(settings, neighbour), strict=True)
+            ]
+            self.errors[settings] = self.score(self.fits[settings])
+        return self.errors[settings]
+
+    def starts(self, settings: Settings, neighbour: Settings) -> list[Fit]:
+        return self.fits[neighbour]
+
+    def choose(self, *names: str, start: Settings | None = None, **grids: Sequence[Any]) -> Settings:
+        """The winner along the given grids and those of the named settings that are open, from `best`."""
+        own = self.options.grids(self.steps, self.best.changes)
+        every = {name: own[name] for name in names if name in own} | grids
+        return search(self.evaluate, every, start or self.best, complexity=Settings.complexity).best
+
+    def settle(self, **grids: Sequence[Any]) -> None:
+        """Choose all the open settings. The anchor comes last, as the denoised one includes the other."""
+        start = self.best._replace(horizon=max(self.best.horizon, self.options.horizons(self.steps)[0]))
+        self.best = self.choose("horizon", "bandwidth", "ridge", start=start, **grids)
+        if self.best.horizon > 1:
+            self.best = self.choose("denoise")
+
+    def score(self, fits: Sequence[Fit]) -> Array:
+        """Squared errors (blocks, AHEAD) of one fit for each fold."""
+        pairs = zip(fits, self.folds, strict=True)
+        return np.concatenate([self._errors(fit.mixture, withheld) for fit, withheld in pairs])
+
+    def report(self, terms: Terms) -> dict[str, Array]:
+        """R² by step on the withheld rows, of the fit with these terms and of one-step least squares.
+
+        Least squares is the same kind of model, with its own best smoothness and the same filter.
+        """
+        errors = self.errors[self.best]
+        if not np.array_equal(terms.weights, self.options.terms(self.best).weights):  # they moved in the fit
+            pairs = zip(self.problems, self.fits[self.best], strict=True)
+            errors = self.score([problem.solve(fit, terms, TOL, MAX_ITER) for problem, fit in pairs])
+        plain = self.choose("bandwidth", start=self.best._replace(horizon=1, ridge=0.0))
+        truth = np.vstack([self.steps.targets[withheld] for withheld in self.folds])[:, :, None]
+        scored = np.concatenate([self._scored(withheld) for withheld in self.folds])
+        mean = np.where(scored, truth, 0).sum(0) / np.maximum(scored.sum(0), 1)
+        total = (np.where(scored, truth - mean, 0) ** 2).sum((0, 1))
+        known = total > 0
+        return {
+            "steps": np.arange(1, AHEAD + 1)[known],
+            "model": 1 - errors.sum(0)[known] / total[known],
+            "least_squares": 1 - self.errors[plain].sum(0)[known] / total[known],
+        }
+
+    def _errors(self, mixture: Mixture, withheld: Array) -> Array:
+        steps, D = self.steps, self.steps.shape[0]
+        lead_in = max(LEAD_IN // D**2, 2)
+        near = maximum_filter1d(withheld, lead_in + 1, mode="constant", origin=-((lead_in + 1) // 2))
+        W, squares = mixture.at(withheld), np.empty((withheld.sum(), D, AHEAD))
+        with np.errstate(over="ignore", invalid="ignore"):
+            run = filtered_sources(steps, mixture, near)[withheld]
+            for k in range(AHEAD):
+                run = np.einsum("tij,tj->ti", W, np.hstack([run, steps.drive[withheld]]))
+                squares[:, :, k] = np.fmin((run - steps.targets[withheld]) ** 2, 1e100)
+                run = np.roll(run, 1, axis=0)
+        squares = np.where(self._scored(withheld), squares, 0).sum(1)
+        return np.add.reduceat(squares, np.flatnonzero(self._depth(withheld) == 0))
+
+    def _depth(self, withheld: Array) -> Array:
+        """How many steps of its block come before each withheld step."""
+        place = np.flatnonzero(withheld)
+        begins = (np.diff(place, prepend=-2) > 1) | self.steps.fresh[place]
+        return place - np.maximum.accumulate(np.where(begins, place, 0))
+
+    def _scored(self, withheld: Array) -> Array:
+        """(withheld steps, D, AHEAD): the cells that are present, and that far into their block."""
+        present = ~np.isnan(self.steps.targets[withheld])
+        return present[:, :, None] & (self._depth(withheld)[:, None] >= np.arange(AHEAD))[:, None]
