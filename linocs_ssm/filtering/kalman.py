@@ -139,21 +139,29 @@ def plain(*arrays: Array) -> list[Array]:
 
 def _draws(model: StateSpace, rows: Array, rng: Any, inputs: Array, operators: Array, count: int) -> Array:
     """The smoother's mean, plus its error on a simulated trial with the same gaps (Durbin and Koopman)."""
-    expected = _shown(model, kalman_smoother(model, rows, inputs, operators, False).means, operators)
     centred = replace(model, b=0 * model.b, mean=0 * model.mean)
+    if count == 1 and (y := _simulated(centred, rng, operators)) is not None:  # one smoothing serves both
+        return (y + _expected(model, rows - y, inputs, operators))[None]
     errors = [_smoother_error(centred, np.isnan(rows), rng, operators) for _ in range((count + 1) // 2)]
-    return expected + np.concatenate([errors, np.negative(errors)])[:count]
+    return _expected(model, rows, inputs, operators) + np.concatenate([errors, np.negative(errors)])[:count]
 
 
 def _smoother_error(model: StateSpace, missing: Array, rng: Any, operators: Array) -> Array:
-    with np.errstate(over="ignore", invalid="ignore"):
-        y = sample(model, len(missing), rng, None, operators)[1]
-        exploded = not abs(y).max() < 1e8 * abs(y[:OVERLAP]).max()
-    if exploded and len(y) > OVERLAP:  # growing dynamics would lose the error to rounding
+    if (y := _simulated(model, rng, operators)) is None:
         halves = zip(np.array_split(missing, 2), np.array_split(operators, 2), strict=True)
         return np.vstack([_smoother_error(model, gaps, rng, own) for gaps, own in halves])
-    smoothed = kalman_smoother(model, np.where(missing, np.nan, y), None, operators, False)
-    return y - _shown(model, smoothed.means, operators)
+    return y - _expected(model, np.where(missing, np.nan, y), None, operators)
+
+
+def _simulated(model: StateSpace, rng: Any, operators: Array) -> Array | None:
+    """A trial's rows, or None if they grow so far that the smoother's error would be lost to rounding."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        y = sample(model, len(operators), rng, None, operators)[1]
+        return y if len(y) <= OVERLAP or abs(y).max() < 1e8 * abs(y[:OVERLAP]).max() else None
+
+
+def _expected(model: StateSpace, rows: Array, inputs: Array | None, operators: Array) -> Array:
+    return _shown(model, kalman_smoother(model, rows, inputs, operators, False).means, operators)
 
 
 def _forward(

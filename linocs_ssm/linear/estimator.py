@@ -1,26 +1,35 @@
 """The estimator for time-invariant dynamics."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from dataclasses import fields, replace
 from itertools import chain
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from linocs_ssm.data.lags import companion
-from linocs_ssm.data.options import check_amount, check_count, check_horizon, check_shared, check_support
-from linocs_ssm.data.scaling import Scaling, Spread, measure, review, review_inputs
-from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
-from linocs_ssm.linear import prediction, report
-from linocs_ssm.linear.fitting import FOLDS, LONGEST_AUTO, Plan, affordable, constraints_of, fit_sums
+from linocs_ssm.data.messages import warn
+from linocs_ssm.data.options import (
+    check_amount,
+    check_count,
+    check_horizon,
+    check_shared,
+    check_support,
+)
+from linocs_ssm.data.scaling import measure
+from linocs_ssm.data.trials import Array, as_inputs, as_trials
+from linocs_ssm.data.units import Units
+from linocs_ssm.linear import report
+from linocs_ssm.linear.fitting import Options, constraints_of, fit_candidate
+from linocs_ssm.linear.noise import NoiseModel, channel_noise, left_out_variance
 from linocs_ssm.linear.objective import Dynamics
-from linocs_ssm.linear.reading import Reader
-from linocs_ssm.linear.statistics import SufficientStats
-from linocs_ssm.linear.stream import Ledger, batches, is_stream, record
-from linocs_ssm.linear.units import Units
-from linocs_ssm.lookahead.estimator import LookaheadEstimator, finite_run
+from linocs_ssm.linear.prediction import Predictor
+from linocs_ssm.linear.reading import Folds, Reader
+from linocs_ssm.linear.selection import read_folds, select
+from linocs_ssm.linear.stream import RunningStats, batches, is_stream
+from linocs_ssm.linear.windows import Sample
+from linocs_ssm.lookahead.estimator import LookaheadEstimator, Prediction, TrainingData, finite_run
 from linocs_ssm.lookahead.running import draw_seed, progress
 from linocs_ssm.lookahead.weights import Weights, fixed_horizon
 
@@ -79,6 +88,13 @@ class LinearLinocs(LookaheadEstimator):
     converged_ : bool
     """
 
+    _schema: ClassVar[dict[str, Any]] = {
+        **{name: f"{name}_" for name in ("noise_variance", "eigenvalues", "cv_results")},
+        "noise_model": ("_noise_model_", NoiseModel),
+        "running_stats": ("_running_stats_", RunningStats),
+    }
+    _reads_in_pieces = True
+
     def __init__(
         self,
         horizon: int | str = "auto",
@@ -94,6 +110,7 @@ class LinearLinocs(LookaheadEstimator):
         support: Any = None,
         max_radius: float | None = None,
         rank: int | None = None,
+        detrend: Any = None,
         max_iter: int = 2000,
         random_state: Any = 0,
         n_jobs: int | None = None,
@@ -110,6 +127,7 @@ class LinearLinocs(LookaheadEstimator):
         self.support = support
         self.max_radius = max_radius
         self.rank = rank
+        self.detrend = detrend
         self.max_iter = max_iter
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -119,47 +137,28 @@ class LinearLinocs(LookaheadEstimator):
 
         Memory maps, HDF5, Zarr and Dask arrays, and iterables of trials are read in bounded memory.
         """
-        plan = self._plan()
         if is_stream(X):
             stream = batches(X, inputs)
             X, inputs, ended = next(stream)
             if not ended:
                 stream, X, inputs = chain(iter([(X, inputs, ended)]), stream), None, None
-                return self._fit_batches(plan, (batch[:2] for batch in progress(stream, "batches")))
-        trials = as_trials(X, lazy=True)
-        driven = as_inputs(inputs, trials.lengths)
-        reader = self._reader(plan, trials, driven)
-        if not plan.chooses:
-            return self._finish(plan, trials, driven, reader.units, [reader.total(trials, driven)])
-        folds, total = reader.folds(trials, driven, FOLDS)
-        longest = min(int(0.6 * (max(trials.lengths) - self.lags)), 4 * LONGEST_AUTO)
-        further = replace(reader, horizon=affordable(total.n_channels, self.lags, total.n_inputs, longest))
-        open_ended = plan.horizon == "auto" and plan.max_horizon is None and further.horizon > reader.horizon
-        longer = (lambda: further.total(trials, driven)) if open_ended else None
-        return self._finish(plan, trials, driven, reader.units, [*folds, total], longer)
+                self._fit_batches(batch[:2] for batch in progress(stream, "batches"))
+                return self
+        return super().fit(X, inputs=inputs)
 
     def partial_fit(self, X: Any, y: None = None, *, inputs: Any = None, continues: bool = False) -> Self:
         """Add trials to those of earlier calls, and fit to them all. Only their sums are kept.
 
         With `continues=True` the first trial of X carries on from where the last call's rows ended.
         """
-        state = getattr(self, "_ledger_", None)
-        if state is None and self.__sklearn_is_fitted__():
+        running = getattr(self, "_running_stats_", None)
+        if running is None and self.__sklearn_is_fitted__():
             raise ValueError(
                 "This model was made by fit, which keeps no sums to add to. "
                 "Start a new model, and give it every batch through partial_fit."
             )
-        ledger = None if state is None else Ledger.from_data(state)
-        return self._fit_batches(self._plan(), iter([(X, inputs)]), ledger, continues, keep=True)
-
-    def forecast(self, X: Any, steps: int, *, inputs: Any = None) -> Any:
-        """The `steps` rows after X ends. `inputs` has a row for each of X's, and `steps` more."""
-        check_count("steps", steps)
-        trials = self._match(X)
-        driven = self._match_inputs(inputs, [length + steps for length in trials.lengths])
-        pairs = zip(trials.arrays, map(self._complete, driven), strict=True)
-        runs = [finite_run(prediction.forecast, self._dynamics(), y, u, self._mean_) for y, u in pairs]
-        return trials.wrap(runs, same_rows=False)
+        self._running_stats_ = self._fit_batches([(X, inputs)], running, continues)
+        return self
 
     def simulate(self, x0: Any, steps: int, *, inputs: Any = None) -> Array:
         """The paper's full lookahead: the `steps` rows of a free run after x0, which is taken as exact.
@@ -168,9 +167,10 @@ class LinearLinocs(LookaheadEstimator):
         """
         check_count("steps", steps)
         check_is_fitted(self)
-        state = self._match_start(x0, self.A_.shape[1] // len(self.A_))[::-1].ravel()
-        u = self._complete(self._match_inputs(inputs, [steps])[0])
-        return finite_run(prediction.free_run, self._dynamics(), state, u)
+        units, predictor = self._units_, self._predictor()
+        rows = units.forward(self._match_start(x0, self.A_.shape[1] // len(self.A_)))
+        u = units.inputs.forward(self._known_inputs(inputs, [steps])[0])
+        return finite_run(lambda: units.backward(predictor.free_run(rows[::-1].ravel(), u)))
 
     def modes(self, dt: float = 1.0) -> Any:
         """A table of the eigenvalues, a row for each real one or conjugate pair, the longest lived first.
@@ -187,95 +187,103 @@ class LinearLinocs(LookaheadEstimator):
         check_is_fitted(self)
         return report.summarise(self)
 
-    def _plan(self) -> Plan:
-        check_shared(self)
-        check_count("rank", self.rank, also=[None])
-        if self.rank is not None and self.support is not None:
-            raise ValueError("A fit in a subspace cannot hold single entries at zero. Pass rank or support.")
-        options = {name: getattr(self, name) for name in Plan.__dataclass_fields__}
-        return Plan(**{**options, "horizon": fixed_horizon(self.weights, self.horizon)})
+    # Fitting: read the rows into sums, choose the settings on held-out blocks, solve, and store.
 
-    def _units(self, trials: Trials, driven: Trials, spreads: Sequence[Spread]) -> Units:
-        channels = Scaling.of(spreads[0], standardize=self.standardize, centre=self.fit_offset)
-        units = Units(channels, Scaling.of(spreads[1], centre=self.fit_offset))
-        review(trials, spreads[0], channels, dependence=self.rank is None)
-        review_inputs(driven, units.inputs)
-        return units
+    def _fit(self, data: TrainingData) -> None:
+        options, (trials, inputs, units, spreads) = self._options(), data
+        check_horizon(options.horizon, trials.lengths, self.lags)
+        support = check_support(self.support, trials.labels, self.lags)
+        rank = min(self.rank or units.size, units.size)
+        horizon = options.horizon_to_read(rank, units, trials.lengths)
+        if rank < units.size:
+            units = self._units_ = units.reduced(trials, rank)
+        if units.size * self.lags > 400 and options.horizon != 1:
+            warn(f"The time of a fit grows with the cube of its {units.size} channels. rank= is quicker.")
+        reader = Reader(units, self.lags, horizon, draw_seed(self.random_state))
+        if not spreads[0].is_complete(units.channels.live):
+            reader = reader.prepared(trials, inputs, options.chooses)
+        folds = read_folds(options, reader, trials, inputs)
+        self._fit_sums(options, support, folds, Sample(reader.excerpts(trials, inputs), reader.fold_imputers))
+        if units.basis is not None:  # what the components leave out is noise to the model
+            self.noise_variance_ = channel_noise(units, left_out_variance(units, trials))
 
-    def _reader(self, plan: Plan, trials: Trials, driven: Trials) -> Reader:
-        spreads = measure(trials), measure(driven, "inputs")
-        units = self._units(trials, driven, spreads)
-        check_horizon(plan.horizon, trials.lengths, self.lags)
-        check_support(self.support, trials.labels, self.lags)
-        if self.rank is not None and self.rank < units.size:
-            plan.reach(replace(units, basis=np.empty((units.size, self.rank))), trials.lengths)
-            units = units.reduced(trials, self.rank)
-        reader = Reader(units, self.lags, plan.reach(units, trials.lengths), draw_seed(self.random_state))
-        if units.size * self.lags > 400 and plan.horizon != 1:
-            message = f"The time of a fit grows with the cube of its {units.size} channels. rank= is quicker."
-            warnings.warn(message, UserWarning, stacklevel=3)
-        return reader if spreads[0].is_complete(units.channels.live) else reader.prepared(trials)
+    def _fit_sums(self, options: Options, support: Array | None, folds: Folds, sample: Sample) -> None:
+        units = self._units_
+        constraints = constraints_of(units, self.lags, support, self.fit_offset, self.max_radius)
+        selection = select(options, constraints, folds, sample)
+        model, self.history_ = fit_candidate(selection.best, options, constraints, folds.total)
+        self._noise_model_ = NoiseModel.of(model, folds.total)
+
+        self.A_, self.b_, self.B_ = units.restore(model.A, model.b, model.B)
+        self.noise_variance_ = units.variances(model.noise)
+        values = np.linalg.eigvals(companion(model.A)).astype(complex)
+        self.eigenvalues_ = values[np.argsort(-abs(values), kind="stable")]
+        self.horizon_ = len(self.history_[-1]["weights"])
+        self.ridge_, self.anchor_ = selection.best.ridge, selection.best.anchor
+        self.heldout_ = report.heldout_curves(selection, units.kept)
+        self.cv_results_ = report.candidate_table(selection, units.kept)
+        self._report_convergence(model.converged, self.max_iter)
 
     def _fit_batches(
-        self,
-        plan: Plan,
-        stream: Iterator[tuple[Any, Any]],
-        ledger: Ledger | None = None,
-        continues: bool = False,
-        keep: bool = False,
-    ) -> Self:
+        self, stream: Iterable[tuple[Any, Any]], running: RunningStats | None = None, continues: bool = False
+    ) -> RunningStats:
+        """Add each batch of (X, inputs) to the running sums, and fit to them all."""
+        check_shared(self)
+        options, seed = self._options(), draw_seed(self.random_state)
         if self.rank is not None:
             raise ValueError(
                 "rank= reads the data twice, so it cannot take batches. Pass a memory map, or a list of them."
             )
-        names = (self._names(), self._names("input")) if ledger else (None, None)
-        ledger, trials, driven = record(plan, stream, ledger, continues, names, draw_seed(self.random_state))
-        units = self._units(trials, driven, ledger.spreads)
-        check_horizon(plan.horizon, [ledger.longest], self.lags)
-        self._finish(
-            plan, trials, driven, units, [ledger.reader.units.convert(s, units) for s in ledger.sums]
+        names = (self._names(), self._names("input")) if running else (None, None)
+        for X, u in stream:
+            D, M = (len(spread.mean) for spread in running.spreads) if running else (None, None)
+            trials = as_trials(X, names=names[0], n_channels=D, lazy=True)
+            inputs = as_inputs(u, trials, names=names[1], n_inputs=M)
+            names, spreads = (trials.names, inputs.names), [measure(trials), measure(inputs, "inputs")]
+            if running is None:
+                units = Units.of(*spreads)
+                horizon = options.horizon_to_read(units.size, units, trials.lengths)
+                running = RunningStats.empty(spreads, self.lags, horizon)
+            total = running.folds.total
+            if self.lags != total.lags or (
+                options.horizon != "auto" and int(options.horizon) > total.horizon
+            ):
+                raise ValueError(
+                    "lags cannot change, nor the horizon grow, between batches. Start a new model."
+                )
+            running = running.plus(trials, inputs, spreads, continues, seed)
+        assert running is not None
+        with self._new_fit():
+            units = self._accept(trials, inputs, running.spreads).units
+            check_horizon(options.horizon, [running.longest_trial], self.lags)
+            (folds, excerpts), reader = running.in_units(units), Reader(units, self.lags, 1, seed)
+            if not running.spreads[0].is_complete(units.channels.live):
+                reader = reader.taught(excerpts, options.chooses)
+            support = check_support(self.support, trials.labels, self.lags)
+            self._fit_sums(options, support, folds, Sample(excerpts, reader.fold_imputers))
+        return running
+
+    def _options(self) -> Options:
+        check_count("rank", self.rank, also=[None])
+        if self.rank is not None and self.support is not None:
+            raise ValueError("A fit in a subspace cannot hold single entries at zero. Pass rank or support.")
+        options = Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
+        return replace(options, horizon=fixed_horizon(self.weights, self.horizon))
+
+    # Predicting.
+
+    def _predictor(self) -> Predictor:
+        noise, theta = (
+            self._noise_model_,
+            np.column_stack(self._units_.standardise(self.A_, self.b_, self.B_)),
         )
-        if keep:
-            self._ledger_ = ledger.to_data()
-        return self
+        return Predictor(Dynamics(theta, noise.measurement_variance, noise.anchor), noise)
 
-    def _finish(
-        self,
-        plan: Plan,
-        trials: Trials,
-        driven: Trials,
-        units: Units,
-        sums: Sequence[SufficientStats],
-        longer: Callable[[], SufficientStats] | None = None,
-    ) -> Self:
-        """Fit to the folds' sums and, last in `sums`, their total."""
-        support = check_support(self.support, trials.labels, self.lags)
-        constraints = constraints_of(units, self.lags, support, self.fit_offset, self.max_radius)
-        fit = fit_sums(plan, constraints, sums[:-1], sums[-1], longer)
-        model, values = units.restore(fit.model), np.linalg.eigvals(companion(fit.model.A)).astype(complex)
-        self._remember(trials, driven)
-        self.A_, self.b_, self.B_ = model.A.copy(), model.b.copy(), model.B.copy()
-        self.noise_variance_, self._anchor_ = model.noise, model.anchor
-        self._mean_, self._input_mean_ = units.channels.mean, units.inputs.mean
-        self.horizon_, self.ridge_, self.anchor_ = fit.settings
-        self.eigenvalues_ = values[np.argsort(-abs(values), kind="stable")]
-        self.history_ = fit.history
-        self.heldout_ = fit.choice and report.heldout_curves(fit.choice, units.kept)
-        self.cv_results_ = fit.choice and report.candidate_table(fit.choice, units.kept)
-        self._report_convergence(model.converged, self.max_iter)
-        return self
+    def _predictions(self, y: Array, u: Array, variances: bool) -> Iterator[Prediction]:
+        units = self._units_
+        for mean in self._predictor().predictions(units.forward(y), units.inputs.forward(u)):
+            yield units.backward(mean), None
 
-    def _dynamics(self) -> Dynamics:
-        return Dynamics(np.column_stack([self.A_, self.b_, self.B_]), self.noise_variance_, self._anchor_)
-
-    def _complete(self, u: Array) -> Array:
-        if np.isnan(u).any():
-            warnings.warn("Missing inputs are taken to be at their training mean.", UserWarning, stacklevel=4)
-            return np.where(np.isnan(u), self._input_mean_, u)
-        return u
-
-    def _predict_each(self, arrays: Sequence[Array], inputs: Sequence[Array]) -> Iterator[list[Array]]:
-        model, pairs = self._dynamics(), zip(arrays, map(self._complete, inputs), strict=True)
-        return map(
-            list, zip(*(prediction.predictions(model, y, u, self._mean_) for y, u in pairs), strict=True)
-        )
+    def _forecast(self, y: Array, u: Array, variances: bool) -> Prediction:
+        units = self._units_
+        return units.backward(self._predictor().forecast(units.forward(y), units.inputs.forward(u))), None

@@ -1,29 +1,38 @@
-"""From sums to a model: settle the automatic options, then fit in the rounds that the weights ask for."""
+"""The checked options, and the fit of one candidate's settings in the rounds that the weights ask for."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.trials import Array
-from linocs_ssm.linear.choice import Candidate, Choice, choose
-from linocs_ssm.linear.objective import Dynamics, is_steady, relative_errors
-from linocs_ssm.linear.reading import cut
+from linocs_ssm.data.units import Units
+from linocs_ssm.linear.objective import Dynamics, relative_errors
+from linocs_ssm.linear.reading import FOLDS, cut
 from linocs_ssm.linear.solver import Constraints, solve
 from linocs_ssm.linear.statistics import SufficientStats
-from linocs_ssm.linear.units import Units
 from linocs_ssm.lookahead.weights import Weights, run_rounds
 
-FOLDS = 4
-LONGEST_AUTO = 128
+LONGEST_SCORED, LONGEST_AUTO = 128, 512  # steps, unless max_horizon says otherwise
 WORK = 4e7  # multiplications in one pass over the powers, which the automatic horizon stays within
 
 
+class Candidate(NamedTuple):
+    horizon: int
+    ridge: float
+    anchor: str
+
+    @property
+    def canonical(self) -> "Candidate":
+        """One step cannot tell measurement noise from dynamics, so there the anchor is the observed one."""
+        return self._replace(anchor="observed") if self.horizon == 1 else self
+
+
 @dataclass(frozen=True)
-class Plan:
-    """The estimator's checked options."""
+class Options:
+    """The estimator's options that the search and the solver read."""
 
     horizon: int | str
     max_horizon: int | None
@@ -40,13 +49,12 @@ class Plan:
         one_step = self.horizon == 1  # where the anchor makes no difference
         return "auto" in (self.horizon, self.ridge) or (self.anchor == "auto" and not one_step)
 
-    def reach(self, units: Units, lengths: list[int]) -> int:
-        """The horizon to collect sums for. Refuses sums that memory cannot hold."""
-        D, M = units.size, int(units.inputs.live.sum())
-        horizon = self.horizon
+    def horizon_to_read(self, D: int, units: Units, lengths: list[int]) -> int:
+        """The horizon to collect sums of D coordinates for. Refuses sums that memory cannot hold."""
+        M, horizon = int(units.inputs.live.sum()), self.horizon
         if isinstance(horizon, str):
             block = max(stop - start for *_, start, stop in cut(lengths, FOLDS))
-            horizon = self.max_horizon or affordable(D, self.lags, M, LONGEST_AUTO)
+            horizon = self.max_horizon or affordable(D, self.lags, M, LONGEST_SCORED)
             horizon = max(min(horizon, int(0.8 * (block - self.lags))), 1)
         elif self.chooses:
             horizon = max(horizon, min(self.max_horizon or 1, max(lengths) - self.lags))
@@ -58,14 +66,6 @@ class Plan:
             "Pass rank= to fit in a smaller subspace, or a shorter horizon or max_horizon.",
         )
         return horizon
-
-
-@dataclass(frozen=True)
-class Fit:
-    model: Dynamics
-    settings: Candidate
-    history: list[dict[str, Array]]
-    choice: Choice | None
 
 
 def affordable(D: int, lags: int, M: int, longest: int) -> int:
@@ -89,60 +89,24 @@ def constraints_of(
     return Constraints(free, max_radius)
 
 
-def fit_sums(
-    plan: Plan,
+def fit_candidate(
+    candidate: Candidate,
+    options: Options,
     constraints: Constraints,
-    folds: Sequence[SufficientStats],
-    total: SufficientStats,
-    longer: Callable[[], SufficientStats] | None = None,
-) -> Fit:
-    """`longer` collects sums beyond the held-out blocks' length, for data that deserve them."""
-    if not total.count[0] > 0:
-        raise ValueError(
-            f"X has no {plan.lags + 1} rows in a row with their data and inputs present, so no step can be "
-            "learned. Use fewer lags, or fill the gaps."
-        )
-    choice, folds = None, [fold for fold in folds if fold.count[0] > 0.5]
-    if plan.chooses and len(folds) > 1:
-        options: dict[str, Any] = {name: getattr(plan, name) for name in ("horizon", "ridge", "anchor")}
-        choice = choose(
-            folds,
-            **options,
-            weights=plan.weights,
-            steps=plan.max_horizon,
-            constraints=constraints,
-            n_jobs=plan.n_jobs,
-        )
-        settings = choice.best
-    else:  # nothing to choose, or too few rows to hold any out
-        scarce = total.count[0] <= total.n_regressors
-        settings = Candidate(
-            1 if isinstance(plan.horizon, str) else plan.horizon,
-            0.1 * scarce if isinstance(plan.ridge, str) else float(plan.ridge),
-            "observed" if plan.anchor == "auto" else plan.anchor,
-        )
-    if choice and choice.steady and longer:
-        sums = longer()
-        fit = _fit(plan, constraints, sums, settings._replace(horizon=sums.horizon), choice)
-        if is_steady(fit.history[-1]["errors"]):
-            return fit
-    return _fit(plan, constraints, total, settings, choice)
-
-
-def _fit(
-    plan: Plan, constraints: Constraints, sums: SufficientStats, settings: Candidate, choice: Choice | None
-) -> Fit:
-    models: list[Dynamics] = []
+    stats: SufficientStats,
+    start: Dynamics | None = None,
+    rough: bool = False,
+) -> tuple[Dynamics, list[dict[str, Array]]]:
+    """The model, and each round's weights and errors. A `rough` fit is good enough to be ranked."""
+    step = partial(solve, stats, ridge=candidate.ridge, anchor=candidate.anchor, constraints=constraints)
+    step = partial(step, max_iter=60, tol=1e-6) if rough else partial(step, max_iter=options.max_iter)
+    models = [start]
 
     def play(w: Array) -> Array:
-        start = models[-1] if models else None
-        options: dict[str, Any] = {
-            "ridge": settings.ridge,
-            "anchor": settings.anchor,
-            "constraints": constraints,
-        }
-        models[:] = [solve(sums, w, **options, start=start, max_iter=plan.max_iter)]
-        return relative_errors(models[0], sums.upto(len(w)))
+        models.append(model := step(w, start=models.pop()))
+        return relative_errors(model, stats.upto(len(w)))
 
-    history = run_rounds(play, plan.weights, settings.horizon, plan.threshold)
-    return Fit(models[0], settings._replace(horizon=len(history[-1]["weights"])), history, choice)
+    weights = "uniform" if candidate.horizon == 1 and rough else options.weights  # the baselines' one step
+    history = run_rounds(play, weights, candidate.horizon, options.threshold, quiet=rough)
+    assert models[0] is not None
+    return models[0], history

@@ -47,9 +47,10 @@ class Dynamics:
         return self.theta[:, len(self.anchor) + 1 :]
 
 
-def step_matrix(theta: Array, stats: SufficientStats) -> Array:
+def step_matrix(theta: Array, n: int, horizon: int) -> Array:
     """M, with v[t + 1] = M v[t]."""
-    D, n, m, p = len(theta), stats.n_state, stats.n_inputs, stats.gram.shape[1]
+    D, m = len(theta), theta.shape[1] - n - 1
+    p = n + 1 + horizon * m
     M = np.zeros((p, p))
     M[:D, : theta.shape[1]] = theta
     M[n, n] = 1
@@ -73,13 +74,18 @@ def powers(M: Array, n_rows: int, horizon: int) -> tuple[Array, list[Array]]:
     return stack, squares
 
 
+def anchored_maps(dynamics: Dynamics, horizon: int) -> Array:
+    """(H, D, p): the predictions of steps 1 to H as maps from the window's regressor."""
+    (D, q), n = dynamics.theta.shape, len(dynamics.anchor)
+    maps = powers(step_matrix(dynamics.theta, n, horizon), D, horizon)[0]
+    maps[:, :q] -= maps[:, :n] @ dynamics.anchor
+    return maps.reshape(horizon, D, -1)
+
+
 def squared_errors(dynamics: Dynamics, stats: SufficientStats) -> Array:
     """Summed squared error of the anchored predictions, by step. Infinite where they overflow."""
-    D, (n, q) = stats.n_channels, dynamics.anchor.shape
     with np.errstate(over="ignore", invalid="ignore"):
-        maps = powers(step_matrix(dynamics.theta, stats), D, stats.horizon)[0]
-        maps[:, :q] -= maps[:, :n] @ dynamics.anchor
-        maps = maps.reshape(stats.cross.shape)
+        maps = anchored_maps(dynamics, stats.horizon)
         errors = np.einsum("kij,kij->k", maps @ stats.gram - 2 * stats.cross, maps)
     return np.where(np.isfinite(errors), np.maximum(errors + stats.energy.sum(1), 0), np.inf)
 
@@ -166,7 +172,7 @@ class Objective:
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The loss and its gradient, in O(H D³) whatever the number of rows."""
         model, (D, q), n = self.unpack(x), self.shape, self.stats.n_state
-        W, squares = powers(step_matrix(model.theta, self.stats), D, len(self.gram))
+        W, squares = powers(step_matrix(model.theta, n, len(self.gram)), D, len(self.gram))
         P = self._anchored(W, model).reshape(self.cross.shape)
         pull = P @ self.gram
         pull -= self.cross
@@ -221,7 +227,7 @@ class Objective:
         """A cheap Hessian: the factors (D, D) and (q, q) of θ's block, and the shares' diagonal."""
         model, (D, q), n = self.unpack(x), self.shape, self.stats.n_state
         H, p = self.gram.shape[:2]
-        W = powers(step_matrix(model.theta, self.stats), D, H)[0].reshape(H, D, p)
+        W = powers(step_matrix(model.theta, n, len(self.gram)), D, H)[0].reshape(H, D, p)
         effects = np.concatenate([np.eye(D)[None], W[:-1, :, :D]])
         remaining = np.cumsum(self.share[::-1])[
             ::-1
@@ -244,7 +250,7 @@ class Objective:
     def _states(self, theta: Array) -> Array:
         """(H + 1, q, p): the first q rows of M⁰ to Mᴴ."""
         (H, p), q = self.gram.shape[:2], self.shape[1]
-        rows = powers(step_matrix(theta, self.stats), q, H)[0]
+        rows = powers(step_matrix(theta, self.stats.n_state, H), q, H)[0]
         return np.concatenate([np.eye(q, p), rows]).reshape(H + 1, q, p)
 
     def _anchored(self, W: Array, model: Dynamics) -> Array:

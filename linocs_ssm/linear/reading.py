@@ -1,86 +1,128 @@
-"""Read recordings into lagged sums: in pieces, with gaps filled, and cut into contiguous blocks."""
+"""Read recordings into sufficient statistics: in pieces, with holes filled, in contiguous blocks."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
-from typing import Any
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from linocs_ssm.data.gaps import Filler, has_holes
 from linocs_ssm.data.pieces import Piece, add_up
-from linocs_ssm.data.trials import Array, Trials, read_rows
+from linocs_ssm.data.trials import Array, Trials, as_inputs, read_rows
+from linocs_ssm.data.units import Units
+from linocs_ssm.filtering.model import StateSpace
+from linocs_ssm.linear.imputation import draw, has_holes, learn_imputer
 from linocs_ssm.linear.statistics import SufficientStats, lagged_sums
-from linocs_ssm.linear.units import Units
 
-SAMPLE_CELLS = 2**20  # how much of a recording teaches the filler
+FOLDS = 4
+SAMPLE_CELLS = 2**17  # what works on rows, and not on their sums, takes about so many of a long recording
+CONTEXT = 20  # rows on each side of a piece that inform the draws for its holes
+
+
+class Excerpt(NamedTuple):
+    """Consecutive rows of one trial within one block."""
+
+    block: int
+    rows: Array
+    inputs: Array
+
+
+@dataclass(frozen=True)
+class Folds:
+    """For each block, the windows within it and those that neither start nor end in it. And all windows."""
+
+    held_out: list[SufficientStats]
+    training: list[SufficientStats]
+    total: SufficientStats
+
+    def map(self, function: Callable[..., SufficientStats], *others: "Folds") -> "Folds":
+        held_out = map(function, self.held_out, *(other.held_out for other in others))
+        training = map(function, self.training, *(other.training for other in others))
+        return Folds(list(held_out), list(training), function(self.total, *(other.total for other in others)))
 
 
 @dataclass(frozen=True)
 class Reader:
-    """Collects the sums of trials in the user's units. Missing cells are averaged over `n_draws` draws."""
+    """Collects the sums of trials in the user's units, averaged over `n_draws` draws of any holes."""
 
     units: Units
     lags: int
     horizon: int
     seed: int = 0
-    filler: Filler | None = None
+    imputer: StateSpace | None = None
     n_draws: int = 4
+    fold_imputers: tuple[StateSpace | None, ...] = ()  # each learned without its block, or that would leak
 
-    def prepared(self, trials: Trials) -> "Reader":
-        """A reader that can fill the missing cells of these trials. A basis fills them by projection."""
+    @property
+    def filler(self) -> StateSpace | None:
+        return self.imputer
+
+    def prepared(self, trials: Trials, inputs: Trials | None = None, folds: bool = False) -> "Reader":
+        """A reader that can fill the holes of these trials, which have missing cells."""
+        if inputs is None:
+            return self if self.units.inputs.live.size else self.prepared(trials, as_inputs(None, trials))
+        sample = self.excerpts(trials, inputs)
+        whole = sum(len(part.rows) for part in sample) == sum(trials.lengths)
+        return (
+            self if whole and not any(has_holes(part.rows) for part in sample) else self.taught(sample, folds)
+        )
+
+    def taught(self, sample: Sequence[Excerpt], folds: bool) -> "Reader":
+        """A reader whose imputers are learned from `sample`. A basis fills holes by projection instead."""
         if self.units.basis is not None:
             return self
-        sample = self.sample(trials)[0]
-        whole = list(map(len, sample)) == trials.lengths
-        if max(map(len, sample)) <= self.lags or (whole and not any(map(has_holes, sample))):
-            return self
-        return replace(self, filler=Filler.learn(sample, self.lags, np.random.default_rng(self.seed)))
 
-    def sample(self, trials: Trials, inputs: Trials | None = None) -> tuple[list[Array], list[Array]]:
-        """The first rows and their inputs, in standard units: all of them, unless there are very many."""
-        rows: list[Array] = []
-        left = max(SAMPLE_CELLS // trials.n_channels, 30 * self.units.size * self.lags)
-        for array in trials.arrays:
-            if left > 0:
-                rows.append(self.units.forward(read_rows(array, 0, left)))
-                left -= len(rows[-1])
-        driven = zip(rows, inputs.arrays if inputs else [], strict=False)
-        return rows, [self.units.inputs.forward(u[: len(y)]) for y, u in driven]
+        def learn(without: int | None) -> StateSpace | None:
+            parts = [(y, u) for block, y, u in sample if block != without]
+            return learn_imputer(parts, self.lags, np.random.default_rng(self.seed))
 
-    def sums(
-        self, y: Any, u: Array, start: int, stop: int, end: int | None = None, stay: Array | None = None
-    ) -> SufficientStats:
-        """Of one trial's windows that begin from row `start` to `stop`, and finish before row `end`."""
-        context = 0 if self.filler is None else 2 * self.filler.order
-        margins = context, self.horizon + self.lags - 1 + context
-        width = max(self.units.size * self.lags + self.horizon * u.shape[1], y.shape[1])
-        arrays = [y, u] if stay is None else [y, u, stay]
-        return add_up(partial(self._piece, end), arrays, start, stop, margins=margins, width=width)
+        return replace(self, imputer=learn(None), fold_imputers=tuple(map(learn, range(FOLDS * folds))))
 
-    def total(self, trials: Trials, inputs: Trials) -> SufficientStats:
-        pairs = zip(trials.arrays, inputs.arrays, strict=True)
-        return reduce(SufficientStats.__add__, (self.sums(y, u, 0, y.shape[0]) for y, u in pairs))
+    def excerpts(self, trials: Trials, inputs: Trials) -> list[Excerpt]:
+        """The first rows of each block, in standard units: all of them, unless there are very many."""
+        left, sample = [self.sample_rows // FOLDS] * FOLDS, []
+        for block, trial, start, stop in cut(trials.lengths, FOLDS):
+            if left[block] > 0:
+                stop = min(stop, start + left[block])
+                y, u = (read_rows(source.arrays[trial], start, stop) for source in (trials, inputs))
+                sample.append(Excerpt(block, self.units.forward(y), self.units.inputs.forward(u)))
+                left[block] -= stop - start
+        return sample
 
-    def folds(
-        self, trials: Trials, inputs: Trials, count: int
-    ) -> tuple[list[SufficientStats], SufficientStats]:
-        """The sums within each of `count` blocks, and of all windows, those between the blocks included."""
-        total = self.nothing()
-        folds = [total] * count
-        for block, trial, start, stop in cut(trials.lengths, count):
-            y, u = trials.arrays[trial], inputs.arrays[trial]
-            edge = stop if stop == y.shape[0] else max(stop - self.horizon - self.lags + 1, start)
-            body = self.sums(y, u, start, edge)
-            folds[block], total = folds[block] + body, total + body
-            if edge < stop:
-                folds[block] += self.sums(y, u, edge, stop, stop)
-                total += self.sums(y, u, edge, stop)
-        return folds, total
+    @property
+    def span(self) -> int:
+        """The rows of the longest window after its first."""
+        return self.horizon + self.lags - 1
+
+    @property
+    def sample_rows(self) -> int:
+        return max(SAMPLE_CELLS // self.units.size, 30 * self.units.size * self.lags, 8 * self.horizon)
+
+    def sample(self, trials: Trials, inputs: Trials) -> tuple[list[Array], list[Array]]:
+        """The first rows of the first trials, and their inputs, in standard units."""
+        stops = np.clip(8 * self.sample_rows - np.cumsum([0, *trials.lengths[:-1]]), 0, None)
+        rows, driven = (
+            [read_rows(array, 0, stop) for array, stop in zip(source.arrays, stops, strict=True) if stop]
+            for source in (trials, inputs)
+        )
+        return Units.standard(self.units, rows, driven)
+
+    def folds(self, trials: Trials, inputs: Trials) -> Folds:
+        between = self._between_blocks(trials, inputs)
+        held_out, training = [between[block, block] for block in range(FOLDS)], []
+        for block in range(FOLDS):
+            rest = between
+            if self.fold_imputers:
+                blind = replace(self, imputer=self.fold_imputers[block], n_draws=1)
+                rest = blind._between_blocks(trials, inputs, without=block)
+            training.append(sum((sums for pair, sums in rest.items() if block not in pair), self.nothing()))
+        return Folds(held_out, training, reduce(add, between.values()))
 
     def blocks(
-        self, trials: Trials, inputs: Trials, count: int, stay: list[Array] | None
+        self, trials: Trials, inputs: Trials, count: int, stay: list[Array] | None = None
     ) -> list[SufficientStats]:
         """The sums of the windows that begin in each of `count` blocks. `stay` is as in `lagged_sums`."""
         blocks = [self.nothing()] * count
@@ -89,24 +131,66 @@ class Reader:
             blocks[block] += self.sums(y, u, start, stop, stay=None if stay is None else stay[trial])
         return blocks
 
+    def sums(
+        self,
+        y: Any,
+        u: Array,
+        start: int,
+        stop: int,
+        end: int | None = None,
+        stay: Array | None = None,
+        edges: Sequence[int] = (),
+    ) -> SufficientStats:
+        """Of one trial's windows that begin from row `start` to `stop`, and finish before row `end`.
+
+        No hole is filled from across one of the `edges`.
+        """
+        context = 0 if self.imputer is None else CONTEXT
+        margins = context, self.span + context
+        width = max(self.units.size * self.lags + self.horizon * u.shape[1], y.shape[1])
+        arrays = [y, u] if stay is None else [y, u, stay]
+        return add_up(partial(self._piece, end, edges), arrays, start, stop, margins=margins, width=width)
+
     def nothing(self) -> SufficientStats:
         inputs = np.empty((0, int(self.units.inputs.live.sum())))
         return lagged_sums(np.empty((0, self.units.size)), self.horizon, lags=self.lags, inputs=inputs)
 
-    def _piece(self, end: int | None, piece: Piece) -> SufficientStats:
+    def _between_blocks(
+        self, trials: Trials, inputs: Trials, without: int | None = None
+    ) -> dict[tuple[int, int], SufficientStats]:
+        """The windows' sums, by the blocks in which they start and end."""
+        parts = list(cut(trials.lengths, FOLDS))
+        ends: dict[int, dict[int, int]] = defaultdict(dict)  # of each trial's part in each block
+        for block, trial, _, stop in parts:
+            ends[trial][block] = stop
+        between: dict[tuple[int, int], SufficientStats] = defaultdict(self.nothing)
+        for block, trial, start, stop in (part for part in parts if part[0] != without):
+            y, u, edges = trials.arrays[trial], inputs.arrays[trial], list(ends[trial].values())
+            inner = stop if stop == y.shape[0] else max(stop - self.span, start)  # windows that end inside
+            if inner > start:
+                between[block, block] += self.sums(y, u, start, inner, edges=edges)
+            earlier, previous = None, start
+            for last, end in ends[trial].items():
+                if inner < stop and last >= block and previous < stop + self.span:
+                    ended = self.sums(y, u, inner, stop, end, edges=edges)
+                    between[block, last] += ended if earlier is None else ended - earlier
+                    earlier, previous = ended, end
+        return between
+
+    def _piece(self, end: int | None, edges: Sequence[int], piece: Piece) -> SufficientStats:
         y, u = self.units.forward(piece.arrays[0]), self.units.inputs.forward(piece.arrays[1])
-        copies = [y]
-        if self.filler is not None:
-            copies = self.filler.draws(y, self.n_draws, np.random.default_rng([self.seed, piece.start]))
+        copies: Sequence[Array] | Array = [y]
+        if self.imputer is not None and has_holes(y):
+            rng, cuts = np.random.default_rng([self.seed, piece.start]), np.subtract(edges, piece.first)
+            parts = zip(*(np.split(part, cuts[cuts > 0].astype(int)) for part in (y, u)), strict=True)
+            copies = np.concatenate([draw(self.imputer, a, b, self.n_draws, rng) for a, b in parts], axis=1)
         rows = slice(piece.start - piece.first, None if end is None else end - piece.first)
-        n_starts, stay = piece.stop - piece.start, piece.arrays[2][rows] if piece.arrays[2:] else None
-        sums = [
-            lagged_sums(
-                copy[rows], self.horizon, lags=self.lags, inputs=u[rows], stay=stay, n_starts=n_starts
-            )
-            for copy in copies
-        ]
-        return sums[0] if len(sums) == 1 else reduce(SufficientStats.__add__, sums) * (1 / len(sums))
+        stay = piece.arrays[2][rows] if piece.arrays[2:] else None
+        collect = partial(
+            lagged_sums, lags=self.lags, inputs=u[rows], stay=stay, n_starts=piece.stop - piece.start
+        )
+        sums = reduce(add, (collect(copy[rows], self.horizon) for copy in copies))
+        return sums if len(copies) == 1 else sums * (1 / len(copies))
 
 
 def cut(lengths: list[int], count: int) -> Iterator[tuple[int, int, int, int]]:

@@ -5,21 +5,29 @@ from typing import Any
 import numpy as np
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.linear.choice import LEAST_SQUARES, Choice
+from linocs_ssm.linear.fitting import Candidate
+from linocs_ssm.linear.selection import Selection
 
 
-def heldout_curves(choice: Choice, kept: float) -> dict[str, Array]:
+def heldout_curves(selection: Selection, kept: float) -> dict[str, Array] | None:
     """Held-out R² by step. `kept` is the share of the variance that the fit's subspace holds."""
-    one_step = max((c for c in choice.curves if c.horizon == 1), key=lambda c: choice.curves[c].mean())
-    candidates = {"model": choice.best, "least_squares": LEAST_SQUARES, "one_step_ridge": one_step}
-    curves = {name: kept * choice.curves[candidate] for name, candidate in candidates.items()}
-    return {"steps": np.arange(1, len(curves["model"]) + 1), **curves}
+    if not selection.curves:
+        return None
+    best, curves = selection.best, selection.curves
+    one_step = [curves[c] for c in sorted(curves) if c.horizon == 1]  # by ridge, from zero
+    return {
+        "steps": np.arange(1, len(one_step[0]) + 1),
+        "model": kept * curves[best.canonical],
+        "least_squares": kept * one_step[0],
+        "one_step_ridge": kept * max(one_step, key=np.mean),
+    }
 
 
-def candidate_table(choice: Choice, kept: float) -> dict[str, Array]:
-    tried = sorted(choice.curves)
-    table = {name: np.array([getattr(c, name) for c in tried]) for name in LEAST_SQUARES._fields}
-    return {**table, "score": kept * np.array([choice.curves[c].mean() for c in tried])}
+def candidate_table(selection: Selection, kept: float) -> dict[str, Array] | None:
+    if not (tried := sorted(selection.curves)):
+        return None
+    table = {name: np.array([getattr(c, name) for c in tried]) for name in Candidate._fields}
+    return {**table, "score": kept * np.array([selection.curves[c].mean() for c in tried])}
 
 
 def mode_table(eigenvalues: Array, dt: float) -> Any:
@@ -44,6 +52,7 @@ def summarise(model: Any) -> str:
         f"Linear dynamics: {', '.join(shape)}; spectral radius {abs(model.eigenvalues_).max():.4g}.",
         f"Fitted with {', '.join(map(setting, ('horizon', 'ridge', 'anchor')))}.",
     ]
+    lines += model._trend_summary()
     if model.heldout_ is None:
         lines.append("No rows were held out, so there is no comparison with least squares.")
     else:

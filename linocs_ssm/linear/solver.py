@@ -16,7 +16,7 @@ from linocs_ssm.linear.objective import (
     squared_errors,
     variation,
 )
-from linocs_ssm.linear.stability import excess, spectral_radius, within_radius
+from linocs_ssm.linear.stability import MARGIN, excess, spectral_radius, within_radius
 from linocs_ssm.linear.statistics import SufficientStats
 from linocs_ssm.lookahead.optimiser import minimise
 from linocs_ssm.lookahead.weights import ladder
@@ -78,7 +78,9 @@ def solve(
         for horizon in ladder(len(weights))[1:-1]:
             model = _descend_surely(objective(horizon), model, constraints, min(max_iter, 30), max(tol, 1e-4))
         model = _descend_surely(final, model, constraints, max_iter, tol)
-    if constraints.max_radius is not None and spectral_radius(model.A) > constraints.max_radius * (1 - 1e-10):
+    if constraints.max_radius is not None and spectral_radius(model.A) > constraints.max_radius * (
+        1 - MARGIN
+    ):
         model = _stabilise(final, model, constraints, constraints.max_radius, max_iter, tol)
     return model
 

@@ -5,6 +5,8 @@ import numpy as np
 from linocs_ssm.data.lags import companion
 from linocs_ssm.data.trials import Array
 
+MARGIN = 1e-7  # so that the bound survives a change of units: repeated eigenvalues are that sensitive
+
 
 def spectral_radius(A: Array) -> float:
     return float(abs(np.linalg.eigvals(companion(A))).max())
@@ -25,7 +27,7 @@ def excess(A: Array, max_radius: float) -> tuple[float, Array]:
 def within_radius(A: Array, max_radius: float) -> Array:
     """Scale all eigenvalues down alike until they are within the bound. Zeros stay zeros."""
     lag = 1 + np.arange(A.shape[1]) // len(A)
-    margin = 1e-9  # so that the bound survives a change of units and another eigenvalue routine
-    while (radius := spectral_radius(A)) > max_radius * (1 - 1e-10):
+    margin = 2 * MARGIN
+    while (radius := spectral_radius(A)) > max_radius * (1 - MARGIN):
         A, margin = A * (max_radius / radius * (1 - margin)) ** lag, min(10 * margin, 0.5)
     return A

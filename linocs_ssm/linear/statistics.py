@@ -15,6 +15,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from linocs_ssm.data.trials import Array
 
+_SUMS = "gram", "cross", "energy", "target_gram"
+
 
 @dataclass(frozen=True)
 class SufficientStats:
@@ -23,6 +25,7 @@ class SufficientStats:
     gram: Array  # (H, p, p): Σ v vᵀ
     cross: Array  # (H, D, p): Σ y[t + k] vᵀ
     energy: Array  # (H, D): Σ y[t + k]²
+    target_gram: Array  # (D, D): Σ y[t + 1] y[t + 1]ᵀ, for the covariance of the one-step residuals
     lags: int = 1
     n_inputs: int = 0
 
@@ -53,17 +56,16 @@ class SufficientStats:
         """The sums that a shorter horizon would have collected."""
         p = self.n_state + 1 + horizon * self.n_inputs
         gram, cross = self.gram[:horizon, :p, :p], self.cross[:horizon, :, :p]
-        return SufficientStats(gram, cross, self.energy[:horizon], self.lags, self.n_inputs)
+        return replace(self, gram=gram, cross=cross, energy=self.energy[:horizon])
 
     def __add__(self, other: "SufficientStats") -> "SufficientStats":
-        gram, cross = self.gram + other.gram, self.cross + other.cross
-        return replace(self, gram=gram, cross=cross, energy=self.energy + other.energy)
+        return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in _SUMS})
 
     def __sub__(self, other: "SufficientStats") -> "SufficientStats":
         return self + other * -1.0
 
     def __mul__(self, factor: float) -> "SufficientStats":
-        return replace(self, gram=self.gram * factor, cross=self.cross * factor, energy=self.energy * factor)
+        return replace(self, **{name: getattr(self, name) * factor for name in _SUMS})
 
 
 def lagged_sums(
@@ -88,9 +90,8 @@ def lagged_sums(
     n = T - lags if n_starts is None else min(n_starts, T - lags)
     if n <= 0:
         p = D * lags + 1 + horizon * M
-        return SufficientStats(
-            np.zeros((horizon, p, p)), np.zeros((horizon, D, p)), np.zeros((horizon, D)), lags, M
-        )
+        gram, cross = np.zeros((horizon, p, p)), np.zeros((horizon, D, p))
+        return SufficientStats(gram, cross, np.zeros((horizon, D)), np.zeros((D, D)), lags, M)
 
     present = _whole_rows(y)
     if not present.all():
@@ -117,13 +118,14 @@ def lagged_sums(
 
     future = after(y)
     if stay is None and target is None:
-        sums = _plain_sums(v, future, after(present) > 0, horizon)
+        sums, first = _plain_sums(v, future, after(present) > 0, horizon), started
     else:
         weights = _ahead(after(present if target is None else present * target), n) * started
         if stay is not None:
             weights = weights * _running_product(_ahead(after(stay), n))
-        sums = _weighted_sums(v, future, weights)
-    return SufficientStats(*sums, lags, M)
+        sums, first = _weighted_sums(v, future, weights), weights[0]
+    targets = future[:n] if (first == 1).all() else future[:n] * np.sqrt(first, dtype=float)[:, None]
+    return SufficientStats(*sums, targets.T @ targets, lags, M)
 
 
 def _whole_rows(rows: Array) -> Array:

@@ -9,7 +9,6 @@ from linocs_ssm.data.pieces import Piece, add_up
 from linocs_ssm.data.scaling import Scaling
 from linocs_ssm.data.trials import Array, Trials
 from linocs_ssm.linear.objective import Dynamics
-from linocs_ssm.linear.statistics import SufficientStats
 
 
 @dataclass(frozen=True)
@@ -57,22 +56,6 @@ class Units:
         noise[self.channels.live] = model.noise if self.basis is None else self.basis**2 @ model.noise
         return Dynamics(theta, noise * self.channels.scale**2, anchor, model.converged)
 
-    def convert(self, stats: SufficientStats, other: "Units") -> SufficientStats:
-        """The sums that `other` would have given. Its live channels must be among these, with no basis."""
-        n, p = stats.n_state, stats.gram.shape[1]
-        (slope, shift), (input_slope, input_shift) = (
-            _affine(self.channels, other.channels),
-            _affine(self.inputs, other.inputs),
-        )
-        lagged, ahead = np.kron(np.eye(stats.lags), slope), np.kron(np.eye(stats.horizon), input_slope)
-        change = np.zeros((len(lagged) + 1 + len(ahead), p))
-        change[: len(lagged), :n], change[len(lagged) + 1 :, n + 1 :] = lagged, ahead
-        change[:, n] = np.r_[np.tile(shift, stats.lags), 1, np.tile(input_shift, stats.horizon)]
-        cross = slope @ stats.cross
-        energy = stats.energy @ slope.T**2 + shift * (2 * cross[..., n] + shift * stats.count[:, None])
-        cross = (cross + shift[:, None] * stats.gram[:, None, n]) @ change.T
-        return SufficientStats(change @ stats.gram @ change.T, cross, energy, stats.lags, len(input_shift))
-
     def _restore_rows(self, rows: Array, lags: int) -> Array:
         """A map from (lagged rows, 1, inputs) to deviations from the channels' means."""
         n = self.size * lags
@@ -84,13 +67,6 @@ class Units:
         offset = np.zeros(len(A))
         offset[self.channels.live] = b * self.channels.scale[self.channels.live]
         return np.column_stack([A, offset - A @ np.tile(self.channels.mean, lags) - B @ self.inputs.mean, B])
-
-
-def _affine(old: Scaling, new: Scaling) -> tuple[Array, Array]:
-    """Slope and shift that take rows from one scaling to the other."""
-    return np.diag(old.scale / new.scale)[new.live][:, old.live], ((old.mean - new.mean) / new.scale)[
-        new.live
-    ]
 
 
 def _gram(scaling: Scaling, piece: Piece) -> Array:

@@ -1,12 +1,12 @@
 """The weights w[k] of the k-step errors, and the rounds that apply them (section 3 of the paper)."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from linocs_ssm.data.messages import warn
 from linocs_ssm.data.options import check_choice
 from linocs_ssm.data.trials import Array
 
@@ -51,6 +51,11 @@ def step_weights(weights: Weights, horizon: int) -> Array:
     return values
 
 
+def shortest_horizon(weights: Weights, longest: int) -> int:
+    """The first step that has any weight. It must come within `longest` steps."""
+    return 1 if isinstance(weights, str) else int(step_weights(weights, longest).nonzero()[0][0]) + 1
+
+
 def ladder(horizon: int, ratio: int = 2) -> list[int]:
     """1, 2, 4, ..., horizon. Long horizons have many minima, so each rung starts from the one below."""
     rungs = [1]
@@ -60,7 +65,7 @@ def ladder(horizon: int, ratio: int = 2) -> list[int]:
 
 
 def run_rounds(
-    solve: Callable[[Array], Array], weights: Weights, horizon: int, threshold: float
+    solve: Callable[[Array], Array], weights: Weights, horizon: int, threshold: float, quiet: bool = False
 ) -> list[dict[str, Array]]:
     """Fit in rounds, and return each round's weights and errors by step.
 
@@ -77,14 +82,15 @@ def run_rounds(
     if scheme == "sequential":
         for reached in range(1, horizon + 1):
             error = play(np.ones(reached))[-1]
-            if reached < horizon and not error < threshold:
-                warnings.warn(
+            if error < threshold:
+                continue
+            if reached < horizon and not quiet:
+                warn(
                     f"Sequential weights stopped at horizon {reached} of {horizon}: its error is {error:.3g} "
                     f"of the variance, not under threshold={threshold}. Raise the threshold to go further.",
                     ConvergenceWarning,
-                    stacklevel=4,
                 )
-                break
+            break
         return history
     w = step_weights(weights, horizon)
     errors = play(w)

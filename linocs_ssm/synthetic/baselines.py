@@ -6,8 +6,7 @@ import numpy as np
 
 from linocs_ssm.data.options import check_choice, check_count, check_horizon
 from linocs_ssm.data.trials import Array, as_trials
-from linocs_ssm.linear.objective import Dynamics
-from linocs_ssm.linear.prediction import free_run
+from linocs_ssm.filtering.kalman import free_run
 
 
 def least_squares(X: Any) -> tuple[Array, Array]:
@@ -33,7 +32,7 @@ def dad(X: Any, variant: str = "full", *, n_iter: int = 100) -> tuple[Array, Arr
     A, b = least_squares(trials)
     for _ in range(n_iter):
         with np.errstate(over="ignore", invalid="ignore"):
-            runs = [np.vstack([y[0], free_run(Dynamics.of(A, b), y[0], y[1:, :0])]) for y in trials]
+            runs = [np.vstack([y[0], free_run(A[None], y[0], np.tile(b, (len(y) - 1, 1)))]) for y in trials]
         if not all((abs(run) < 1e100).all() for run in runs):
             break
         sources, targets = (runs, trials) if variant == "full" else (runs + trials, runs + trials)

@@ -122,7 +122,7 @@ def test_the_held_out_score_of_least_squares_is_that_of_fitting_without_each_blo
     y = (NETWORK.y - NETWORK.y.mean(0)) / NETWORK.y.std(0)
     blocks, error = np.split(y, 4), 0.0
     for i, block in enumerate(blocks):
-        A, b = synthetic.least_squares(blocks[:i] + blocks[i + 1 :])
+        A, b = synthetic.least_squares([part for part in (y[: 150 * i], y[150 * (i + 1) :]) if len(part)])
         error += papers_objective(A, b, block, [1])
     targets = np.vstack([block[1:] for block in blocks])
     model = LinearLinocs(max_horizon=5).fit(y)
@@ -180,6 +180,38 @@ def test_a_tenth_of_the_cells_missing_costs_under_half_again_the_error():
     gappy = np.where(np.random.default_rng(2).random(system.y.shape) < 0.1, np.nan, system.y)
     errors = [np.linalg.norm(LinearLinocs().fit(y).A_ - system.A) for y in (gappy, system.y)]
     assert errors[0] < 1.5 * errors[1]
+
+
+def holed(y, share, seed=0):
+    return np.where(np.random.default_rng(seed).random(y.shape) < share, np.nan, y)
+
+
+def test_holes_do_not_shrink_the_effect_of_an_input():
+    y, u, _, B, _ = driven(2000, 2, noise=0.2)
+    np.testing.assert_allclose(LinearLinocs(3, lags=2, ridge=0).fit(holed(y, 0.3), inputs=u).B_, B, atol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_holes_do_not_make_white_noise_look_predictable(seed):
+    train, test = np.random.default_rng(seed).normal(size=(2, 150, 12))
+    model = LinearLinocs().fit(holed(train, 0.3))
+    assert model.cv_results_["score"].max() < 0 and model.score(test) > -0.05
+
+
+def test_a_function_of_weights_may_start_with_zeros():
+    model = LinearLinocs(weights=lambda step: float(step > 4)).fit(NETWORK.y)
+    assert model.horizon_ >= 5 and not model.history_[-1]["weights"][:4].any()
+
+
+def test_sequential_weights_are_scored_as_they_are_fitted():
+    with pytest.warns(ConvergenceWarning, match="stopped at horizon 1"):
+        model = LinearLinocs(12, weights="sequential", threshold=1e-3, ridge=0).fit(ROTATION.y)
+    np.testing.assert_allclose(model.heldout_["model"], model.heldout_["least_squares"])
+
+
+def test_exact_dynamics_get_a_horizon_beyond_a_block_and_that_horizon_is_scored():
+    model = LinearLinocs().fit(ROTATION.y)
+    assert model.horizon_ > len(ROTATION.y) / 4 and model.horizon_ in model.cv_results_["horizon"]
 
 
 def test_data_with_no_whole_step_are_refused():

@@ -12,7 +12,7 @@ import zarr
 from distributed import Client, LocalCluster
 
 from linocs_ssm import LinearLinocs, bootstrap, load, synthetic
-from linocs_ssm.data import pieces
+from linocs_ssm.data import diagnostics, pieces
 from linocs_ssm.linear import stream
 
 FIXED = {"horizon": 6, "anchor": "denoised", "ridge": 0.01, "lags": 2}
@@ -39,6 +39,7 @@ class Watched:
 def test_arrays_on_disk_are_read_in_pieces_and_give_the_same_fit(options, tmp_path, monkeypatch):
     expected = LinearLinocs(**options).fit(Y, inputs=U)
     monkeypatch.setattr(pieces, "PIECE_CELLS", 1000)
+    monkeypatch.setattr(diagnostics, "SAMPLE_ROWS", 1000)
     np.save(tmp_path / "y.npy", Y)
     zarr.save(tmp_path / "y.zarr", Y)
     with h5py.File(tmp_path / "y.h5", "w") as file:
@@ -138,7 +139,14 @@ def test_rank_finds_the_dynamics_behind_many_channels(missing):
     assert np.std(model.predict(y, steps=20)[25:] - clean[25:]) < 0.2
 
 
+def test_noise_variance_under_rank_is_that_of_each_channel():
+    rng, system = np.random.default_rng(0), synthetic.rotation(1000, noise=0, random_state=0)
+    deviations = rng.uniform(0.5, 2, 40)
+    y = rng.normal(system.x @ rng.normal(size=(2, 40)), deviations)
+    np.testing.assert_allclose(LinearLinocs(10, rank=2).fit(y).noise_variance_, deviations**2, rtol=0.3)
+
+
 def test_a_job_that_memory_cannot_hold_is_refused_with_its_size_and_a_way_out():
-    y = np.random.default_rng(0).normal(size=(30, 100_000))
+    y = np.random.default_rng(0).random((5, 100_000)).round()
     with pytest.raises(ValueError, match=r"needs about [\d,.]+ GB.*rank="), pytest.warns(match="transposed"):
         LinearLinocs().fit(y)
