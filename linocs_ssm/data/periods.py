@@ -36,13 +36,23 @@ def find_periods(arrays: Sequence[Array]) -> tuple[float, ...]:
 
 
 def _whitened(arrays: list[Array]) -> list[Array]:
-    """Less each channel's first-order prediction, so that slow power does not leak into other frequencies."""
+    """Over time, so that slow power does not leak, and across channels, so that shared noise counts once."""
     arrays = [y - y.mean(0) for y in arrays]
     power = sum((y**2).sum(0) for y in arrays)
     if not np.any(live := power > 1e-18 * sum(map(len, arrays))):
         return []
-    memory = sum((y[1:] * y[:-1]).sum(0) for y in arrays) / np.where(live, power, 1)
-    return [(y[1:] - memory * y[:-1])[:, live] for y in arrays]
+    arrays = _decorrelated([y[:, live] for y in arrays])
+    memory = sum((y[1:] * y[:-1]).sum(0) for y in arrays) / sum((y**2).sum(0) for y in arrays)
+    return _decorrelated([y[1:] - memory * y[:-1] for y in arrays])
+
+
+def _decorrelated(arrays: list[Array]) -> list[Array]:
+    """Standardised, with each direction that the channels share turned down to unit variance."""
+    covariance = np.sum([y.T @ y for y in arrays], axis=0) / sum(map(len, arrays))
+    scale = np.sqrt(covariance.diagonal()) + 1e-150
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    whiten = vectors / np.sqrt(np.maximum(values, 1)) @ vectors.T / scale[:, None]
+    return [y @ whiten for y in arrays]
 
 
 def _peaks(trials: list[Array], longest: int) -> list[float]:

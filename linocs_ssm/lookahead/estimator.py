@@ -348,7 +348,7 @@ class LookaheadEstimator(Saveable, BaseEstimator):
         units = Units.of(*spreads, standardize=self.standardize, centre=self.fit_offset)
         review(trials, spreads[0], units.channels, dependence=getattr(self, "rank", None) is None)
         review_inputs(inputs, units.inputs)
-        warn_of_flaws(trials, spreads[0].deviation, detrended=detrended)
+        warn_of_flaws(trials, spreads[0].deviation, inputs=inputs, detrended=detrended)
         self._remember(trials, inputs)
         self._units_, self._fingerprint_ = units, Fingerprint.of(spreads)
         return TrainingData(trials, inputs, units, (spreads[0], spreads[1]))
