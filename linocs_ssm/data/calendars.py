@@ -34,7 +34,6 @@ class Calendar:
     has_holidays = False
     usual_step = 1.0
     unit = ""
-    tick_length = 1.0  # in seconds, for dates and times
 
     def ticks(self, index: Any) -> NDArray[Any]:
         return index.to_numpy(float)
@@ -51,6 +50,10 @@ class Calendar:
     def holds(self, index: Any) -> NDArray[Any]:
         """Which of these times the calendar has a tick for."""
         return ~index.isna()
+
+    def duration(self, ticks: float) -> float:
+        """In seconds, for dates and times."""
+        return ticks
 
     def words(self, ticks: float) -> str:
         return f"{ticks:.4g} {self.unit}".strip()
@@ -83,7 +86,6 @@ class Days(Seconds):
 
     weekmask: tuple[bool, ...] = (True,) * 7  # the days of the week that count, from Monday
     unit = "days"
-    tick_length = DAY
 
     def __post_init__(self) -> None:
         self.has_holidays = not all(self.weekmask)
@@ -99,12 +101,17 @@ class Days(Seconds):
     def holds(self, index: Any) -> NDArray[Any]:
         return np.is_busday(_days(index), self.weekmask)
 
+    def duration(self, ticks: float) -> float:
+        return ticks * DAY
+
 
 @dataclass
 class Months(Seconds):
     offset: Any  # a month, from one of the dates to the next
     unit = "months"
-    tick_length = 31 * DAY
+
+    def duration(self, ticks: float) -> float:
+        return np.ceil(30.4 * ticks) * DAY
 
     def ticks(self, index: Any) -> NDArray[Any]:
         return np.asarray(12 * index.year + index.month, float)
@@ -115,8 +122,11 @@ class Months(Seconds):
 
 @dataclass
 class Periods(Calendar):
-    tick_length: float
+    seconds: float  # in one period
     unit = "periods"
+
+    def duration(self, ticks: float) -> float:
+        return ticks * self.seconds
 
     def ticks(self, index: Any) -> NDArray[Any]:
         return index.asi8.astype(float)

@@ -40,14 +40,17 @@ def is_container(X: Any) -> bool:
     return hasattr(X, "ch_names") or is_a(X, "xarray", "Dataset") or is_a(X, "pynapple", "TsGroup")
 
 
-def unpack(X: Any, argument: str) -> Container | None:
-    """The trials of a labelled container, or None for anything else."""
+def unpack(X: Any, argument: str, channels: Sequence[str] = ()) -> Container | None:
+    """The trials of a labelled container, or None for anything else.
+
+    `channels` are those of an earlier fit, which stay channels whatever they look like.
+    """
     if is_pandas(X):
-        return _from_pandas(X, argument)
+        return _from_pandas(X, argument, channels)
     if is_a(X, "polars", "DataFrame", "LazyFrame"):
-        return _from_polars(X.lazy().collect(), argument)
+        return _from_polars(X.lazy().collect(), argument, channels)
     if is_a(X, "pyarrow", "Table", "RecordBatch"):
-        inner = _from_pandas(X.to_pandas(), argument)
+        inner = _from_pandas(X.to_pandas(), argument, channels)
         return _then(inner, type(X).from_pandas)
     if is_a(X, "xarray", "Dataset"):
         inner = _from_xarray(X.to_array("channel"), argument)
@@ -64,11 +67,11 @@ def unpack(X: Any, argument: str) -> Container | None:
             None if names is None else Container([_frame(X.magnitude, X.times.rescale("s").magnitude, names)])
         )
     if hasattr(X, "ch_names") and hasattr(X, "get_data"):
-        return from_mne(X, argument, warn)
+        return from_mne(X, argument, warn, channels)
     if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
         import pandas as pd
 
-        return _from_pandas(pd.DataFrame(X), argument)
+        return _from_pandas(pd.DataFrame(X), argument, channels)
     return None
 
 
@@ -84,9 +87,9 @@ def _frame(values: Any, times: Any, names: Any) -> Any:
     return pd.DataFrame(values, None if times is None else pd.Index(times, name="time"), names, copy=False)
 
 
-def _from_pandas(X: Any, argument: str) -> Container:
-    if X.ndim == 2 and (keys := _key_columns(X)):
-        inner = _from_pandas(X.set_index(keys), argument)
+def _from_pandas(X: Any, argument: str, channels: Sequence[str]) -> Container:
+    if X.ndim == 2 and (keys := _key_columns(X, argument, channels)):
+        inner = _from_pandas(X.set_index(keys), argument, channels)
         assemble = inner.assemble
 
         def with_columns(results: list[Any], same_rows: bool) -> Any:
@@ -100,17 +103,33 @@ def _from_pandas(X: Any, argument: str) -> Container:
     return Container([X])
 
 
-def _key_columns(frame: Any) -> list[Any]:
-    """The columns of trial labels and of dates, in a table whose index does not hold them."""
+def _key_columns(frame: Any, argument: str, channels: Sequence[str]) -> list[Any]:
+    """The columns of trial labels and of times, in a table whose index does not hold them."""
     index = frame.index
     if index.nlevels > 1 or index.dtype.kind not in "iu" or index.name or not len(frame):
         return []
     if frame.columns.nlevels > 1 or not frame.columns.is_unique:
         return []
     dated = [name for name, kind in frame.dtypes.items() if kind.kind in "MmO" and _is_dated(frame[name])]
-    labels = [name for name in frame if is_called(name, TRIAL) and frame[name].duplicated().any()]
-    keys = labels[:1] + dated if len(dated) < 2 else []
-    return keys if len(keys) < frame.shape[1] else []
+    named = [name for name in frame if is_called(name, TRIAL, TIME) and name not in channels]
+    labels = [name for name in named if is_called(name, TRIAL) and frame[name].duplicated().any()][:1]
+    timed = [name for name in named if is_called(name, TIME) and _counts_time(frame[name])]
+    keys = labels + (dated or timed[:1])
+    if len(dated) > 1 or len(keys) == frame.shape[1]:
+        return []
+    if guessed := [repr(name) for name in keys if name not in dated and not channels]:
+        warn(
+            f"In {argument}, {' and '.join(guessed)} is taken to label the rows, and is not a channel. If "
+            "it is one, rename it."
+        )
+    return keys
+
+
+def _counts_time(column: Any) -> bool:
+    """Whether nearly all steps go one way. The few others may start trials."""
+    if column.dtype.kind not in "iuf" or len(column) < 3:
+        return False
+    return bool(abs(np.sign(np.diff(column.to_numpy(float, na_value=np.nan))).mean()) > 0.7)
 
 
 def _is_dated(column: Any) -> bool:
@@ -177,7 +196,7 @@ def _time_level(levels: list[Any], argument: str) -> int | None:
     return max(range(len(levels)), key=likeness)
 
 
-def _from_polars(X: Any, argument: str) -> Container:
+def _from_polars(X: Any, argument: str, channels: Sequence[str]) -> Container:
     import pandas as pd
 
     frame = pd.DataFrame({name: X[name].to_numpy() for name in X.columns})
@@ -190,7 +209,7 @@ def _from_polars(X: Any, argument: str) -> Container:
         table = type(X)({name: result[name].to_numpy(dated.get(name)) for name in result})
         return table.cast({name: kind for name, kind in X.schema.items() if kind.is_temporal()})
 
-    return _then(_from_pandas(frame, argument), convert)
+    return _then(_from_pandas(frame, argument, channels), convert)
 
 
 def _from_xarray(X: Any, argument: str) -> Container:

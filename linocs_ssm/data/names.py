@@ -21,7 +21,7 @@ PERHAPS_TRIAL = re.compile(
     rf"(?:trial|epoch|run|session|subject|participant|animal|sweep|block|rep(?:eat|licate|etition)?)s?{_NUMBER}"
 )
 CHANNEL = re.compile(
-    r"(?:ch|chan|channel|sensor|electrode|neuron|unit|cell|roi|region|node|feature|var|variable|station"
+    r"(?:ch|chan|channel|sensor|electrode|neuron|unit|cell|roi|region|node|feature|var|variable|station|site"
     rf"|gene|series|signal|component)s?(?:[ _]?names?)?{_NUMBER}"
 )
 

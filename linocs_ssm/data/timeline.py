@@ -53,7 +53,7 @@ class Timeline:
     @property
     def dt(self) -> float:
         """The step in the index's own unit, and in seconds for dates."""
-        return self.step * self.calendar.tick_length
+        return float(f"{self.calendar.duration(self.step):.12g}")
 
     @property
     def is_plain(self) -> bool:
@@ -116,6 +116,12 @@ def _on_one_grid(indexes: list[Any], is_time: bool, origin: Origin) -> list[Time
     gaps = [np.diff(own[order]) for own, order in zip(ticks, orders, strict=True)]
     pooled = np.concatenate(gaps)
     step, counts, is_regular = _count_steps(gaps, calendar)
+    shuffled = any(0.2 < (np.diff(own) < 0).mean() < 0.8 for own in ticks if len(own) > 5)
+    if is_time and shuffled and counts is None and indexes[0].dtype.kind in "iuf":
+        raise ValueError(
+            f"In {origin.place}, time runs backwards and forwards, and is uneven even when sorted. If it is "
+            f"the time, sort the rows by it. If not, {origin.way_out}."
+        )
     if not is_time and ((pooled <= 0).any() or counts is None):
         step, counts = 1.0, np.ones(len(pooled))
     elif counts is None or (pooled < JITTER * step).any():

@@ -151,7 +151,7 @@ def _as_given(
     X: Any, argument: str, names: Sequence[str] | None, n_channels: int | None, lazy: bool
 ) -> Trials:
     """The trials as numbers, with their rows as they stand."""
-    containers, layout = _split(X, argument)
+    containers, layout = _split(X, argument, names or ())
     sources = [table for container in containers for table in container.tables]
     if not sources:
         raise ValueError(f"{argument} holds no trials. Pass an array of shape (rows, channels).")
@@ -318,8 +318,8 @@ def _column_names(frame: Any) -> list[str]:
     return distinct(frame.columns)
 
 
-def _split(X: Any, argument: str) -> tuple[list[Container], str]:
-    if (container := _container(X, argument)) is not None:
+def _split(X: Any, argument: str, names: Sequence[str]) -> tuple[list[Container], str]:
+    if (container := _container(X, argument, names)) is not None:
         return [container], "one" if container.is_one else "stack"
     if isinstance(X, (str, bytes, dict)) or not isinstance(X, Iterable):
         raise ValueError(
@@ -327,7 +327,7 @@ def _split(X: Any, argument: str) -> tuple[list[Container], str]:
             "or a list of them. To read a file, use linocs_ssm.read."
         )
     items = list(X)
-    found = [None if getattr(item, "ndim", 1) == 0 else _container(item, argument) for item in items]
+    found = [None if getattr(item, "ndim", 1) == 0 else _container(item, argument, names) for item in items]
     nested = (
         items and isinstance(items[0], (list, tuple)) and items[0] and isinstance(items[0][0], (list, tuple))
     )
@@ -337,10 +337,10 @@ def _split(X: Any, argument: str) -> tuple[list[Container], str]:
     return [Container([_from_lists(items, argument)])], "one"
 
 
-def _container(X: Any, argument: str) -> Container | None:
+def _container(X: Any, argument: str, names: Sequence[str]) -> Container | None:
     if isinstance(X, (list, tuple, float, int)):
         return None
-    if (container := unpack(X, argument)) is not None:
+    if (container := unpack(X, argument, names)) is not None:
         return container
     if hasattr(X, "toarray"):
         raise ValueError(f"{argument} is a sparse matrix, which is not supported. Pass {argument}.toarray().")

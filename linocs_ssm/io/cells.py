@@ -8,6 +8,13 @@ from linocs_ssm.data.calendars import CLOCK, DATE
 MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "none", "nat"})
 # These also stand for a missing value, but may have been meant otherwise, so they get a note.
 ODD_MISSING = re.compile(r"#[A-Z][A-Z/0]*[!?]|#NV|Err:\d+|\.{1,3}|-{1,3}|[–—?…]|(?i:n\.[ad]\.|missing)")
+SUMMARY = re.compile(
+    r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|means?|average|avg|median|std|sd|stdev|min|max|count|all)"
+    r"\b.{0,20}",
+    re.IGNORECASE,
+)
+# A number with something beside it is a fault to mend, not a remark to leave out: <0.5, 1.5 kg.
+NEARLY_NUMBER = re.compile(r"[<>≤≥~] ?[-+.\d].*|[-+]?\d*[.,]\d+ ?\D{1,6}")
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 _TRUTH = {"true": 1.0, "false": 0.0}

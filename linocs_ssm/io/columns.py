@@ -12,12 +12,13 @@ import pandas as pd
 from linocs_ssm.data.diagnostics import like_spike_times
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.messages import listed, warn
-from linocs_ssm.data.names import CHANNEL, PERHAPS_TRIAL, TRIAL, distinct, is_called
+from linocs_ssm.data.names import CHANNEL, PERHAPS_TIME, PERHAPS_TRIAL, TRIAL, distinct, is_called
 from linocs_ssm.data.timeline import Origin, TimeWarning, timelines
 from linocs_ssm.data.trials import Array
 from linocs_ssm.io.cells import as_name
-from linocs_ssm.io.clocks import date_part, time_axis, time_columns
+from linocs_ssm.io.clocks import date_parts, time_axis, time_columns
 from linocs_ssm.io.grids import lines_named
+from linocs_ssm.io.headers import INDEX
 from linocs_ssm.io.request import Found, Request
 from linocs_ssm.io.tables import Table
 
@@ -71,7 +72,7 @@ def table_trials(table: Table) -> Found:
     check_memory(
         24 * len(table.frame) * len(names), f"Reading {table.place}", "Pick fewer with channels=NAME."
     )
-    values = pd.DataFrame(np.column_stack([table.numbers(name) for name in names]), axis, names)
+    values = pd.DataFrame(table.block(names), axis, names, copy=False)
     if keys:
         frames, lines = _widened(table, values, keys, rows), None
     else:
@@ -150,7 +151,7 @@ def _split(names: Sequence[str], wanted: Sequence[str]) -> list[str]:
 
 
 def _trial_columns(table: Table, free: list[str]) -> list[str]:
-    """The column called trial, and those called run, subject or the like that keep a value for one stretch."""
+    """The column called trial, and those called run, subject or the like that label stretches."""
     labels = [name for name in free if is_called(name, TRIAL)][:1]
     for name in free:
         column = table.frame[name]
@@ -187,6 +188,10 @@ def _arrangement(
         rows = _groups(table, [*labels, *keys])
         candidates = [name for name in free if name not in {*labels, *keys}]
         clocks = time_columns(table, candidates, rows) if time == "auto" else [time] if time else []
+        if keys and not clocks:  # the rows of a long table may be in any order
+            clocks = [name for name in candidates if is_called(name, PERHAPS_TIME) and name in table.plain][
+                :1
+            ]
         if not clocks:
             return [], None, 0
         axis = time_axis(table, clocks, rows)
@@ -205,13 +210,15 @@ def _arrangement(
 
 def _key_candidates(table: Table, names: list[str]) -> Iterator[Sequence[str]]:
     """Columns of names or codes that repeat, alone and then together."""
-    keys = []
+    keys, parts = [], date_parts(table, names).values()
+    narrow = len(set(table.frame) - {INDEX}) == 3  # time, name and value
     for name in names:
+        coded = narrow or is_called(name, CHANNEL, PERHAPS_TRIAL, _BOOKKEEPING)
+        if name in parts or not (table.holds_words(name) or (coded and table.frame[name].dtype.kind in "iu")):
+            continue
         column = table.frame[name]
-        coded = is_called(name, CHANNEL, PERHAPS_TRIAL, _BOOKKEEPING) and column.dtype.kind in "iu"
-        if (coded or table.holds_words(name)) and column.notna().all() and not date_part(name):
-            keys += [name] * bool(1 < column.nunique() <= len(column) / 2)
-    keys = sorted(keys, key=table.is_numeric)[:6]
+        keys += [name] * bool(column.notna().all() and 1 < column.nunique() <= len(column) / 2)
+    keys = sorted(keys, key=table.plain.__contains__)[:6]
     for count in (1, 2, 3):
         yield from combinations(keys, count)
 
@@ -257,6 +264,12 @@ def _widened(table: Table, values: Any, keys: list[str], trials: list[Array]) ->
     for code, rows in enumerate(groups):
         codes[rows] = code
     firsts = [rows[0] for rows in groups]
+    fixed = values.groupby(codes).nunique().max() <= 1
+    if fixed.any() and not fixed.all():
+        table.note(
+            f"left out for describing a {keys[0]!r}, not a time: {listed(map(repr, values.columns[fixed]))}."
+        )
+        values = values.loc[:, ~fixed]
     labels = [
         "_".join(map(as_name, own)) for own in zip(*(table.texts(key, firsts) for key in keys), strict=True)
     ]

@@ -44,12 +44,12 @@ def spike_table(table: Table) -> Found | None:
     time = next((name for name in names if is_called(name, SPIKE_TIME, TIME, PERHAPS_TIME)), None)
     unit = next((name for name in names if is_called(name, UNIT, CHANNEL)), None)
     trial = next((name for name in names if is_called(name, TRIAL)), None)
-    if time is None or unit is None or request.time is None or not table.is_numeric(time):
+    if time is None or unit is None or request.time is None or time not in table.plain:
         return None
     if set(names) - {time, unit, trial} and not ("time" in time.lower() and is_called(time, SPIKE_TIME)):
         return None
     times, units = table.numbers(time), table.frame[unit]
-    coded = table.holds_words(unit) or (table.is_numeric(unit) and not (table.numbers(unit) % 1).any())
+    coded = table.holds_words(unit) or (unit in table.plain and not (table.numbers(unit) % 1).any())
     if not (coded and np.isfinite(times).all() and like_spike_times(np.unique(times)[:, None]).all()):
         return None
     in_ms = re.search(r"(?<![a-z])ms\b", time.lower())

@@ -6,24 +6,18 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice, pairwise
 from pathlib import Path
 from typing import TypeVar
 
-import numpy as np
-
-from linocs_ssm.data.calendars import DATE, parse_times
-from linocs_ssm.data.timeline import YEARS
-from linocs_ssm.io.cells import as_number, is_value, is_word
+from linocs_ssm.io.cells import is_word
 from linocs_ssm.io.request import Request
-from linocs_ssm.io.text import csv_lines, sheet_lines, text_lines
+from linocs_ssm.io.text import sheet_lines, text_lines
 
 SAMPLE_LINES = 200
 LONGEST_CELL = 10  # lines: a name or a remark may hold a line break, but not that many
 
 # A spreadsheet's #N/A or #DIV/0! in the first column is a cell, not a comment.
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/?A\b|NV\b|[A-Z][A-Z/0]*[!?])|```)')
-_YEAR = re.compile(r"(?:[XYF]|YR)?(\d{4})(?:\.0| \[YR\d{4}\])?")
 
 Item = TypeVar("Item")
 Row = tuple[int, list[str]]
@@ -121,59 +115,6 @@ def _join_quoted(grid: Grid) -> None:
             "Close its quotation mark, or remove it."
         ) from None
     grid.numbers, grid.lines = numbers, lines
-
-
-def upright(grid: Grid, request: Request) -> Grid:
-    """The table with time down its rows: turned round if the caller says so, or its top row holds times."""
-    if not request.transpose and (request.header is None or request.time is None):
-        return grid
-    full = ((n, cells) for n, cells in grid.rows() if 2 * sum(map(bool, cells)) > grid.width)
-    top, times = 0, None
-    head = list(islice(full, 6))
-    for (number, cells), (_, below) in pairwise(head):
-        if (times := times_across(cells, below)) or any(map(is_value, cells[:50])):
-            top = number if times else 0
-            break
-    if not (times or request.transpose):
-        return grid
-    rows = [(n, times if times and n == top else cells) for n, cells in grid.rows() if n >= top]
-    kept = [
-        (n, cells) for n, cells in rows if sum(map(bool, cells)) > 1 or (cells[1:] and is_value(cells[0]))
-    ]
-    kept = kept if grid.width > 1 else rows
-    why = ", and times across the top" * bool(times)
-    request.note(f"{grid.place} has a channel to a row{why}, so it is turned round.")
-    if skipped := sorted({n for n, cells in grid.rows() if any(cells)} - {n for n, _ in kept}):
-        request.note(f"{grid.place}: skipped as a title, or for want of values: {lines_named(skipped)}.")
-    for number, cells in kept:
-        if len(cells) < grid.width - 1 or any(cells[grid.width :]):
-            raise other_width(grid, (number, cells), grid.width)
-    lines = csv_lines(zip(*((*cells, "")[: grid.width] for _, cells in kept), strict=True))
-    return Grid(grid.place, list(range(1, len(lines) + 1)), lines, is_turned=True)
-
-
-def times_across(cells: list[str], below: list[str]) -> list[str] | None:
-    """A row of dates, years or evenly rising numbers, tidied to be a time column. Else None."""
-    years = [match[1] if (match := _YEAR.fullmatch(cell)) else cell for cell in cells]
-    start = next((place for place, cell in enumerate(years[:20]) if is_value(cell)), len(cells))
-    times = [cell for cell in years[start : start + SAMPLE_LINES] if cell]
-    named = any(map(is_word, below[:start]))
-    if len(times) < 4 or any(DATE.fullmatch(cell) for cell in below[: start + 1]):
-        return None
-    if all(DATE.fullmatch(cell) for cell in times):
-        dates = parse_times(times, "date")
-        found = dates.is_unique and (dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
-    else:
-        values = np.array([as_number(cell.replace(",", "."), ".") for cell in times], float)
-        steps = np.diff(values)
-        are_years = all(cell.isdecimal() and int(cell) in YEARS for cell in times)
-        ordered = bool((steps > 0).all() or (steps < 0).all())
-        even = ordered and np.allclose(steps, steps[0], rtol=0.01, atol=0)
-        compact = all(re.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d", cell) for cell in times)
-        found = (named and ordered and (are_years or compact or (even and len(times) > 9))) or (
-            are_years and even and abs(steps[0]) == 1 and start == 0
-        )
-    return ["time"] * start + years[start:] if found else None
 
 
 def lines_named(numbers: Sequence[int], most: int = 5) -> str:

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
+from linocs_ssm.data.names import TIME, is_called
 from linocs_ssm.io.cells import as_name, is_value, is_word
 from linocs_ssm.io.grids import SAMPLE_LINES, Grid, Row, lines_named, other_width, sampled
 from linocs_ssm.io.request import Request
 
 INDEX = "Unnamed: 0"  # what pandas calls a first column that has no name
 SAMPLE_CELLS = 200_000
+_REMARKS = re.compile(r"(?:note|remark|comment|event|marker|flag|annotation|label)s?", re.IGNORECASE)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-–%°1]?|°[CF]|a\.?u\.?|deg|rad|sec|min|[kcmµμun]?(?:V|A|s|m|g|Hz|Pa|N)(?:/\w+)?"
 )
@@ -23,6 +25,7 @@ class Layout:
     first: int  # the first line of data
     width: int  # the usual number of cells in a row
     used: int  # less trailing separators
+    least: int  # less closing remarks, which a row may lack
 
 
 def find_layout(grid: Grid, request: Request) -> Layout:
@@ -49,20 +52,22 @@ def find_layout(grid: Grid, request: Request) -> Layout:
     used = max(map(n_used, sample))
     if not headers:
         request.note(f"{grid.place} has no header: line {first} is data, and columns are named from 0 up.")
-        return Layout(
-            [], first, width, width if any(n_used(cells) >= width for cells in with_values) else used
-        )
+        used = width if any(n_used(cells) >= width for cells in with_values) else used
+        return Layout([], first, width, used, used)
     if len(headers) > 1:
         request.note(f"{grid.place}: the names are joined from {lines_named(lines)}.")
     elif any(map(is_value, headers[0][1])) or headers[0] in grid.comments:
         request.note(f"{grid.place}: line {lines[0]} is the header. If it is not, pass header=None.")
     labels = joined_names([cells for _, cells in headers])
+    if n_used(labels) == width + 1 and _REMARKS.fullmatch(labels[width]):
+        return Layout([labels[0] or INDEX, *labels[1:]], first, width + 1, width + 1, width)
     if n_used(labels) == len(labels) == used - 1 and _names_rows(sample):
         labels.insert(0, "")  # R gives its row names no name
     elif len(labels) < used or width < n_used(labels):
         raise other_width(grid, headers[-1], width)
     labels[0] = labels[0] or INDEX
-    return Layout(labels, first, width, max(used, min(width, len(labels))))
+    least = n_used(labels) - bool(_REMARKS.fullmatch(labels[n_used(labels) - 1]))
+    return Layout(labels, first, width, max(used, min(width, len(labels))), least)
 
 
 def joined_names(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -113,13 +118,12 @@ def _find_headers(grid: Grid, rows: list[Row], sample: list[list[str]]) -> tuple
         words, values = sum(map(is_word, cells)), sum(map(is_value, cells))
         # time,450,500 is a header. Below another header, one word among numbers is a stray in the data.
         named = _covers(above, valued)
-        first_named = words == 1 and is_word(row[1][0]) and not named
-        lone_name = words == 1 and not any(row[1][1:]) and len(valued) > 1
-        if (
-            (words > values and (words > 1 or not named or lone_name or len(valued) == 1))
-            or ((words == values > 0 or first_named) and not named)
-            or (above and _numbers_level(above[-1][1], row[1], sample))
-        ):
+        first_named = words == 1 and is_word(row[1][0])
+        if not named:
+            is_header = words >= max(values, 1) or first_named
+        else:
+            is_header = words > values and (words > 1 or len(valued) == 1 or not any(row[1][1:]))
+        if is_header or (above and _numbers_level(above[-1][1], row[1], sample)):
             above.append(row)
             start = index + 1
         elif len(row[1]) >= width - 1 and (2 * values > len(valued) or (named and values)):
@@ -174,9 +178,10 @@ def _numbers_level(upper: list[str], cells: list[str], sample: list[list[str]]) 
 
 
 def _likeness_to_names(cells: list[str], width: int) -> tuple[int, ...]:
-    """Names fill the row, are words, are not all units, and differ from each other."""
+    """Names fill the row, are words, are not all units, and differ from each other, and may name the time."""
     full = sum(map(bool, cells)) >= width - 1
-    return full, -sum(map(is_value, cells)), not all(map(_UNIT.fullmatch, cells)), len(set(cells) - {""})
+    units, different = all(map(_UNIT.fullmatch, cells)), len(set(cells) - {""})
+    return full, -sum(map(is_value, cells)), not units, different, is_called(cells[0], TIME)
 
 
 def _covers(rows: list[Row], columns: list[int]) -> bool:

@@ -76,7 +76,7 @@ def _read_series(series: Any, session: Any, path: Path, request: Request) -> Fou
     names, regions = _channels(series, values.shape[1])
     table = Table(place, pd.DataFrame(values, columns=names), request)
     gains = getattr(series, "channel_conversion", None)
-    values = np.column_stack([table.numbers(name) for name in names])
+    values = table.block(names)
     values = values * series.conversion * (1 if gains is None else gains[()]) + series.offset
     whole = pd.DataFrame(values, pd.Index(times, name="time"), names)
     step = float(np.median(abs(np.diff(times))))

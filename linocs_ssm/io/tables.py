@@ -3,8 +3,10 @@
 import io
 import re
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice, zip_longest
+from functools import cached_property
+from itertools import compress, islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,19 +14,25 @@ import pandas as pd
 
 from linocs_ssm.data.names import distinct
 from linocs_ssm.data.trials import Array
-from linocs_ssm.io.cells import ODD_MISSING, as_name, as_number, decimal_mark, is_missing, is_value, is_word
-from linocs_ssm.io.grids import Grid, grid_of, lines_named, other_width, times_across, upright
-from linocs_ssm.io.headers import INDEX, SAMPLE_CELLS, Layout, find_layout, joined_names, n_used
+from linocs_ssm.io.cells import (
+    NEARLY_NUMBER,
+    ODD_MISSING,
+    SUMMARY,
+    as_name,
+    as_number,
+    decimal_mark,
+    is_missing,
+    is_value,
+    is_word,
+)
+from linocs_ssm.io.grids import Grid, grid_of, lines_named, other_width
+from linocs_ssm.io.headers import INDEX, SAMPLE_CELLS, Layout, find_layout, joined_names
 from linocs_ssm.io.request import Request, in_bytes
 from linocs_ssm.io.text import csv_lines
+from linocs_ssm.io.turning import times_across, upright
 
 # Before 3.1, pandas rounds the last digit of some numbers unless it is told not to.
 _EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0", pd.__version__) else {}
-_SUMMARY = re.compile(
-    r"(?:grand |sub)?(?:totals?|sum|summe|gesamt"
-    r"|means?|average|avg|median|std|sd|stdev|min|max|count|all)\b.{0,20}",
-    re.IGNORECASE,
-)
 
 
 @dataclass
@@ -43,8 +51,10 @@ class Table:
     def note(self, text: str) -> None:
         self.request.note(f"{self.place}: {text}")
 
-    def is_numeric(self, name: str) -> bool:
-        return self.frame[name].dtype.kind in "biuf"
+    @cached_property
+    def plain(self) -> set[str]:
+        """The columns that hold plain numbers, which can be taken many at a time."""
+        return {name for name, kind in self.frame.dtypes.items() if kind.kind in "biuf"}
 
     def texts(self, name: str, rows: Any = slice(None)) -> list[str]:
         column = self.frame[name].iloc[rows]
@@ -57,38 +67,43 @@ class Table:
         return [cell for cell in cells if not is_missing(cell) and cell not in self.request.missing]
 
     def holds_words(self, name: str) -> bool:
-        return not self.is_numeric(name) and 2 * sum(map(is_word, cells := self.sample(name))) > len(cells)
+        if name in self.plain:
+            return False
+        cells = self.sample(name)
+        return sum(is_word(cell) and not NEARLY_NUMBER.fullmatch(cell) for cell in cells) > 0.6 * len(cells)
 
     def numbers(self, name: str, *, lenient: bool = False) -> Array:
-        """A column as floats. What is no number is refused, or with `lenient` is NaN."""
-        marks = self.request.missing
-        if self.is_numeric(name):
-            values = self.frame[name].to_numpy(float, na_value=np.nan)
-        else:
-            codes, cells = pd.factorize(np.array(self.texts(name), object))
-            found = [np.nan if cell in marks else as_number(cell, self.decimal) for cell in cells]
-            values = np.array(found, float)[codes]
-            for code in [] if lenient else np.flatnonzero(np.isnan(np.array(found, float))):
-                where, cell = self.where(int(np.argmax(codes == code)), name), cells[code]
-                if found[code] is None:
-                    fault = (
-                        f"{cell!r} is not a number. Correct it, or pass missing={cell!r} if it marks a gap."
-                    )
-                    fault = f"the column holds text, such as {cell!r}." if self.holds_words(name) else fault
-                    raise ValueError(f"{where}: {fault} To do without the column, pass exclude={name!r}.")
-                if ODD_MISSING.fullmatch(cell) and cell not in marks:
-                    self.request.note(
-                        f"{where}: {cell!r} counts as missing, here and in the rest of the column."
-                    )
-        for mark in marks:
-            if (code := as_number(mark, ".")) is not None:  # single precision keeps seven digits of it
-                values = np.where(
-                    np.isclose(values, code, rtol=1e-7 if abs(code) < 1e10 else 1e-3, atol=0), np.nan, values
-                )
-        if np.isinf(values).any() and not lenient:
-            where = self.where(int(np.isinf(values).argmax()), name)
+        return self.block([name], lenient=lenient)[:, 0]
+
+    def block(self, names: Sequence[str], *, lenient: bool = False) -> Array:
+        """Columns as floats, (rows, names). What is no number is refused, or with `lenient` is NaN."""
+        values = np.empty((len(self.frame), len(names)))
+        plain = np.array([name in self.plain for name in names], bool)
+        values[:, plain] = self.frame[list(compress(names, plain))].to_numpy(float, na_value=np.nan)
+        for column in np.flatnonzero(~plain):
+            values[:, column] = self._parsed(names[column], lenient)
+        for mark in self.request.missing:
+            if (code := as_number(mark, ".")) is not None:  # a huge one is seldom typed in full
+                values[np.isclose(values, code, rtol=1e-7 if abs(code) < 1e10 else 1e-3, atol=0)] = np.nan
+        if not lenient and np.isinf(values).any():
+            row, column = np.argwhere(np.isinf(values))[0]
+            where = self.where(row, names[column])
             raise ValueError(f"{where}: the value is infinity. To treat it as missing, pass missing=inf.")
         return values
+
+    def _parsed(self, name: str, lenient: bool) -> Array:
+        codes, cells = pd.factorize(np.array(self.texts(name), object))
+        found = [np.nan if cell in self.request.missing else as_number(cell, self.decimal) for cell in cells]
+        values = np.array(found, float)
+        for code in [] if lenient else np.flatnonzero(np.isnan(values)):
+            where, cell = self.where(int(np.argmax(codes == code)), name), cells[code]
+            if found[code] is None:
+                fault = f"{cell!r} is not a number. Correct it, or pass missing={cell!r} if it marks a gap."
+                fault = f"the column holds text, such as {cell!r}." if self.holds_words(name) else fault
+                raise ValueError(f"{where}: {fault} To do without the column, pass exclude={name!r}.")
+            if ODD_MISSING.fullmatch(cell) and cell not in self.request.missing:
+                self.request.note(f"{where}: {cell!r} counts as missing, here and further down.")
+        return values[codes]
 
 
 def grid_table(grid: Grid, request: Request) -> Table:
@@ -144,15 +159,14 @@ def _body(grid: Grid, layout: Layout, request: Request) -> tuple[list[int], list
         stop -= 1
     if footer:
         request.note(f"{grid.place}: skipped as a footnote: {lines_named(footer[::-1])}.")
-    least = n_used(layout.labels) or layout.used
     numbers, lines = [], []
     plain = layout.used == width and grid.separator != " "
     for number, line in zip(grid.numbers[start:stop], grid.lines[start:stop], strict=True):
         if not (plain and line.count(grid.separator) == width - 1 and '"' not in line):
             cells = grid.cells(line)
-            if not any(cells) and len(cells) < width:
+            if not any(cells) and len(cells) < layout.least:
                 continue
-            if len(cells) < least or any(cells[layout.used :]):
+            if len(cells) < layout.least or any(cells[layout.used :]):
                 raise other_width(grid, (number, cells), width)
             if len(cells) != width:  # trailing separators
                 quoted = ('"' + cell.replace('"', '""') + '"' for cell in (cells + [""] * width)[:width])
@@ -193,7 +207,7 @@ def _without_summary(table: Table) -> Table:
         said = [
             cell
             for name, cell in words.items()
-            if _SUMMARY.fullmatch(cell)
+            if SUMMARY.fullmatch(cell)
             and sum(map(cell.__eq__, table.texts(name))) == 1
             and (name == last.index[0] or not table.holds_words(name))
         ]

@@ -32,7 +32,6 @@ INFO = mne.create_info(NAMES, 8, "eeg")
         STACKED.swaplevel().sort_index(),
         STACKED.rename_axis([None, None]),
         STACKED.droplevel("time"),
-        STACKED.droplevel("time").reset_index(),
         pd.concat(FRAMES, keys=[(s, r) for s in "pq" for r in (1, 2)], names=["subject", "run", "time"]),
         pd.concat([frame[::-1] for frame in FRAMES], keys=range(4)),
     ],
@@ -70,6 +69,15 @@ def test_tables_are_matched_by_name_and_a_column_of_dates_is_their_time(library)
     assert list(pd.to_datetime(np.asarray(ahead["date"]))) == list(DAYS[20:])
     with pytest.raises(ValueError, match=r"lacks \['d'\]"):
         as_trials(X, names=["a", "b", "d"])
+
+
+def test_columns_called_trial_and_time_label_the_rows_unless_they_were_fitted():
+    X = polars.from_pandas(STACKED[::-1].reset_index())
+    with pytest.warns(UserWarning, match="'trial' and 'time'"):
+        trials = as_trials(X)
+    np.testing.assert_array_equal(trials.arrays, Y[::-1])
+    assert trials.wrap(trials.arrays).equals(X)
+    assert as_trials(FRAMES[0].reset_index(), names=["time", *NAMES]).n_channels == 4
 
 
 def test_nulls_in_polars_and_arrow_are_missing():

@@ -206,6 +206,8 @@ def test_a_row_of_empty_cells_is_a_missing_step_unless_the_time_column_says_othe
         ("a;b\n1.234;5\n987;3\n2.345;4\n", r"decimals or thousands"),
         (with_column("time", [0, 0, 0, 1, 1, 1]), r"repeat the time"),
         (lines("a,2,c", "oops,1,2", *ROWS), r"line 2.*'oops'"),
+        (with_column("dose", ["<0.1"] * 5 + [2]), r"line 2, column 'dose': '<0.1' is not a number"),
+        (with_column("time", [0.3, 0.9, 0.41, 0.77, 0.32, 0.5]), r"backwards and forwards"),
         (HEADER, "no rows of numbers"),
         ("", "no rows of numbers"),
         (bytes(range(256)), "not text"),

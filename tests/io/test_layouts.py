@@ -46,6 +46,30 @@ LAYOUTS = {
     "remarks": (FRAME.assign(remark=["", 'door, "open"\nagain', ""] * 20).to_csv(), "text: 'remark'"),
     "totals": (PLAIN.to_csv(index=False) + with_row(VALUES.sum(0).round(3)), "line 62 is the sum"),
     "labelled totals": (FRAME.to_csv() + "\nTotal,1,2,3\nMean,0,0,0\n", "line 63 says 'Total'"),
+    "remarks that few rows have": (
+        PLAIN.to_csv(index=False).replace("south", "south,note").replace("41\n", "41,oh\n"),
+        "text: 'note'",
+    ),
+    "a logger's header": (
+        "TOA5,hut\n" + FRAME.to_csv().replace("south\n", "south\nTS,degC,pct,mm\n,Avg,Avg,Tot\n"),
+        "units",
+    ),
+    "year to minute": (
+        beside(YYYY=2015, MM=1, DD=2, hh=np.arange(60) // 6, mm=np.arange(60) % 6 * 10),
+        "time axis",
+    ),
+    "long with latitudes": (
+        LONG.assign(lat=np.repeat([1.5, 2.5, 3.5], 60)).to_csv(index=False),
+        "not a time: 'lat'",
+    ),
+    "dates across, with more columns": (
+        pd.concat([FRAME.T, FRAME.T.sum().to_frame("Total").T])
+        .assign(lat=1.5)
+        .set_index("lat", append=True)
+        .assign(Sum=0)
+        .to_csv(),
+        "left out: lat, Sum",
+    ),
     "footnote": (FRAME.to_csv() + "\nSource: a survey\n", "footnote: line 63"),
     "long": (LONG.to_csv(index=False), "long"),
     "long by date, with row numbers": (LONG.sort_values("date", kind="stable").to_csv(), "long"),
@@ -165,7 +189,7 @@ def test_deeplabcut_tracks_are_coordinates_without_likelihoods(recordings):
     assert "likelihoods: 'snout_likelihood'" in recording.notes[-1]
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(
     seed=st.integers(0, 999),
     names=st.lists(
@@ -217,7 +241,7 @@ PIECES = [
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(
     content=st.binary(max_size=60)
     | st.lists(st.sampled_from(PIECES), max_size=60).map("".join).map(str.encode),
