@@ -4,6 +4,7 @@ import copy
 import pickle
 from functools import cache
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -181,6 +182,44 @@ def test_columns_are_matched_by_name(model):
     pd.testing.assert_frame_equal(model.predict(shuffled)[NAMES], model.predict(X))
     with pytest.raises(ValueError, match=r"lacks \['c'\] and has the unexpected \['d'\]"):
         model.predict(X.rename(columns={"c": "d"}))
+
+
+DAYS = pd.date_range("2020-01-01", periods=123, name="date")
+DATED = pd.DataFrame(Y[:120], DAYS[:120], NAMES)
+RAIN = pd.DataFrame({"rain": Y[200:323, 0]}, DAYS)
+
+
+def test_dated_rows_are_fitted_in_time_order_and_answered_in_the_callers(model):
+    X = DATED.drop(DAYS[[10, 50, 51]])[::-1]
+    y, u = X[::-1].asfreq("D").to_numpy(), RAIN.to_numpy()
+    plain = clone(model.set_params(horizon=2)).fit(y, inputs=u[:120])
+    np.testing.assert_allclose(operators(model.fit(X, inputs=RAIN)), operators(plain))
+    expected = pd.DataFrame(plain.predict(y, inputs=u[:120]), DATED.index, NAMES).loc[X.index]
+    pd.testing.assert_frame_equal(model.predict(X, inputs=RAIN), expected)
+    assert model.score(X, inputs=RAIN) == pytest.approx(plain.score(y, inputs=u[:120]))
+    ahead = model.forecast(X, 3, inputs=RAIN[::-1])
+    assert list(ahead.index) == list(DAYS[120:])
+    np.testing.assert_allclose(ahead, plain.forecast(y, 3, inputs=u))
+    with pytest.raises(ValueError, match="index of inputs lacks 7"):
+        model.fit(DATED, inputs=RAIN.shift(7, freq="D"))
+
+
+def test_labelled_trials_fit_as_a_list_does(model):
+    trials = Y[:120].reshape(3, 40, 3)
+    expected = operators(clone(model.set_params(horizon=2)).fit(list(trials)))
+    stacked = pd.concat(
+        [pd.DataFrame(y, columns=NAMES) for y in trials], keys=range(3), names=["trial", "time"]
+    )
+    epochs = mne.EpochsArray(trials.transpose(0, 2, 1), mne.create_info(NAMES, 100, "eeg"), verbose=False)
+    for X in (epochs, stacked):
+        np.testing.assert_allclose(operators(model.fit(X)), expected)
+        assert list(model.feature_names_in_) == NAMES
+    assert model.predict(stacked).index.equals(stacked.index)
+
+
+def test_a_mark_of_missing_readings_is_named(model):
+    with pytest.warns(UserWarning, match="-9999 in channel 2"):
+        model.set_params(horizon=1).fit(spoiled(-9999, float)[:100])
 
 
 def test_a_horizon_longer_than_every_trial_gives_the_longest_possible(model):

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.trends import Trend, find_trend
@@ -184,10 +185,14 @@ def _trending(rows: Array) -> Array:
     if len(rows) < 2 * BLOCKS:
         return np.zeros(rows.shape[1], bool)
     rows = _centred(rows)
-    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, len(rows)), 4))[0]
-    rest = rows - basis @ (basis.T @ rows)
+    basis = np.linalg.qr(legvander(np.linspace(-1, 1, len(rows)), 11))[0]
+    weights = basis.T @ rows
+    rest = rows - basis[:, :4] @ weights[:4]
     share = rest.var(0) / rows.var(0)
-    return (share < 0.5) & (np.diff(rest, 2, axis=0).var(0) > 0.01 * rest.var(0)) & (share > 1e-12)
+    # Slow dynamics wander too, but then the next degrees explain nearly as much.
+    stands_out = (weights[1:4] ** 2).mean(0) > 20 * (weights[4:] ** 2).mean(0)
+    noisy = (np.diff(rest, 2, axis=0).var(0) > 0.01 * rest.var(0)) & (share > 1e-12)
+    return (share < 0.5) & stands_out & noisy
 
 
 def _cycling(rows: Array) -> Array:
@@ -199,17 +204,19 @@ def _cycling(rows: Array) -> Array:
     if size < 200:
         return np.zeros(channels, bool)
     power = abs(np.fft.rfft(_centred(rows) * np.hanning(size)[:, None], axis=0)) ** 2
-    peak = 6 + power[6:].argmax(0)
+    peak = 3 + power[3:].argmax(0)
 
     def around(offsets: Array) -> Array:
-        return np.take_along_axis(power, np.clip(peak + offsets[:, None], 1, len(power) - 1), 0)
+        return np.take_along_axis(power, np.clip(abs(peak + offsets[:, None]), 1, len(power) - 1), 0)
 
     line, total = around(np.arange(-2, 3)).sum(0), power[3:].sum(0)
     beside = np.median(around(np.r_[-10:-3, 4:11]), 0)
-    floors = np.array([np.median(band, 0) for band in np.array_split(power[3:], 5)])
-    coloured = floors.max(0) > 5 * floors.min(0)
-    noisy = floors.mean(0) * len(power) > 0.002 * total
-    return (line > 0.3 * total) & (line > 100 * beside) & coloured & noisy
+    away = np.arange(3, len(power) - 21)[:, None]  # a rotation that changes its speed has broad shoulders
+    rest = np.take_along_axis(power, away + 21 * (away >= peak - 10), 0)
+    floors = np.array([np.median(band, 0) for band in np.array_split(rest, 4)])
+    coloured = floors.max(0) > np.exp(17 / np.sqrt(len(rest))) * floors.min(0)  # beyond chance
+    noisy = floors.min(0) * len(power) > 1e-6 * total
+    return (line > 0.3 * total) & (line > 50 * beside) & coloured & noisy
 
 
 def _centred(rows: Array) -> Array:

@@ -117,7 +117,7 @@ def _on_one_grid(indexes: list[Any], is_time: bool, origin: Origin) -> list[Time
     pooled = np.concatenate(gaps)
     step, counts, is_regular = _count_steps(gaps, calendar)
     shuffled = any(0.2 < (np.diff(own) < 0).mean() < 0.8 for own in ticks if len(own) > 5)
-    if is_time and shuffled and counts is None and indexes[0].dtype.kind in "iuf":
+    if is_time and shuffled and (counts is None or np.median(counts) > 1) and indexes[0].dtype.kind in "iuf":
         raise ValueError(
             f"In {origin.place}, time runs backwards and forwards, and is uneven even when sorted. If it is "
             f"the time, sort the rows by it. If not, {origin.way_out}."

@@ -123,6 +123,7 @@ def _find_headers(grid: Grid, rows: list[Row], sample: list[list[str]]) -> tuple
             is_header = words >= max(values, 1) or first_named
         else:
             is_header = words > values and (words > 1 or len(valued) == 1 or not any(row[1][1:]))
+            is_header |= not values and any(row[1]) and all(map(_UNIT.fullmatch, row[1]))
         if is_header or (above and _numbers_level(above[-1][1], row[1], sample)):
             above.append(row)
             start = index + 1

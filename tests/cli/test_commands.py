@@ -110,6 +110,32 @@ class TestOptions:
         )
         assert len(linocs("predict out/model.npz x.csv --forecast 3").out.splitlines()) == 4
 
+    def test_predict_and_graph_read_files_as_fit_did(self, linocs):
+        table = (
+            TABLE[:200].reset_index(drop=True).assign(k=[*range(100)] * 2, part=np.arange(200) // 100, junk=1)
+        )
+        table.mask(table == table.iloc[9, 0], -1e3).T.to_csv("t.csv", header=False)
+        flags = "--transpose --trials part --time k --exclude junk --missing -1000"
+        linocs(f"fit t.csv {flags} {LEAST_SQUARES} --out out")
+        linocs("predict out/model.npz t.csv --out p.csv")
+        predicted = pd.read_csv("p.csv", index_col=["trial", "k"])
+        assert list(predicted.index[predicted["µV"].isna()]) == [(0, 0), (1, 0)]
+        assert abs(predicted).max(axis=None) < 20
+        assert "labels 2 trials" in linocs("graph out/model.npz t.csv --out again").out
+        assert "time step of 1" in linocs("predict out/model.npz x.csv --no-transpose --out p.csv").err
+
+    def test_a_forecast_carries_on_the_dates_and_has_intervals(self, linocs):
+        months = pd.date_range("1900", periods=503, freq="MS", name="month")
+        TABLE[:500].set_axis(months[:500])[::-1].to_csv("d.csv")
+        linocs("fit d.csv --horizon 2 --out out")
+        linocs("predict out/model.npz d.csv --forecast 3 --out p.csv")
+        assert list(pd.read_csv("p.csv").month) == list(months[500:].astype(str))
+        linocs("predict out/model.npz x.csv --interval 0.8 --out p.csv")
+        bounds = pd.read_csv("p.csv")
+        assert TABLE["µV"].between(
+            bounds["µV_lower"].values, bounds["µV_upper"].values
+        ).mean() == pytest.approx(0.8, abs=0.05)
+
     def test_graph_chooses_edges_again_from_a_saved_model(self, linocs):
         LinearLinocs(1, ridge=0, anchor="observed").fit(TABLE).save("m.npz")
         assert "no error bars" in linocs("graph m.npz --fdr 0.001 --out a", status=2).err
@@ -163,6 +189,7 @@ class TestOptions:
         ("fit x.csv --seed -1", "--seed"),
         ("fit x.csv --model lin", "linear"),
         ("fit x.csv --regions other.csv", "no region for '=A1'"),
+        ("fit x.csv --detrend trend", "'linear', 'drift'"),
         ("graph x.csv", "not a saved model"),
     ],
 )

@@ -70,6 +70,7 @@ FORMS = {
     "comments": '# made by "hand\n# 1,2,3\n' + CLEAN + "# end\n",
     "header in a comment": "# " + CLEAN,
     "units": lines(HEADER, "mV,kg,(1/s)", *ROWS),
+    "no units": lines(HEADER, "-,-,-", *ROWS),
     "groups": "Cats,Others,Others\n" + CLEAN,
     "blank lines": lines("", HEADER, "", *ROWS[:2], "  ", *ROWS[2:], ",,", ""),
     "trailing separators": CLEAN.replace("\n", ",\n"),

@@ -47,7 +47,7 @@ LAYOUTS = {
     "totals": (PLAIN.to_csv(index=False) + with_row(VALUES.sum(0).round(3)), "line 62 is the sum"),
     "labelled totals": (FRAME.to_csv() + "\nTotal,1,2,3\nMean,0,0,0\n", "line 63 says 'Total'"),
     "remarks that few rows have": (
-        PLAIN.to_csv(index=False).replace("south", "south,note").replace("41\n", "41,oh\n"),
+        PLAIN.to_csv(index=False).replace("south", "south,note").replace("7\n", "7,oh\n"),
         "text: 'note'",
     ),
     "a logger's header": (
