@@ -34,17 +34,11 @@ class Prior:
 
 
 def exact_update(
-    model: StateSpace,
-    posterior: Posterior,
-    data: Sequences,
-    probabilities: Array,
-    prior: Prior,
-    precisions: Array | None = None,
+    model: StateSpace, posterior: Posterior, data: Sequences, probabilities: Array, prior: Prior
 ) -> StateSpace:
     """The A, B, b and Q that maximise the expected log density of the latents, for one lag.
 
-    `probabilities` (T, K) are the states'. `precisions` (T - 1, K) weigh the steps under heavy-tailed noise.
-    A state with less than one row stays as it is.
+    `probabilities` (T, K) are the states'. A state with less than one row stays as it is.
     """
     (K, D, M), x = model.B.shape, posterior.means
     W, Q, q = _stacked(model), model.Q.copy(), D + M + 1
@@ -54,7 +48,7 @@ def exact_update(
         weights = probabilities[1:, k] * ~data.first[1:]
         if (count := weights.sum()) < 1:
             continue
-        sums = _expected_products(steps, posterior, weights if precisions is None else weights * precisions[:, k])
+        sums = _expected_products(steps, posterior, weights)
         gram, cross = sums[:q, :q].copy(), sums[:q, q:]
         if prior.J is not None and prior.h is not None:
             gram, cross = gram + prior.J[k], cross + prior.h[k]
@@ -68,12 +62,16 @@ def exact_update(
         residual = np.hstack([-W[k], np.eye(D)])
         Q[k] = (residual @ sums @ residual.T + prior.scatter) / (count + prior.count)
         Q[k] = (Q[k] + Q[k].T) / 2 + np.diag(LEAST_NOISE * variances)
-    return replace(model, A=W[:, :, :D], B=W[:, :, D:-1], b=W[:, :, -1], Q=Q * np.eye(D) if prior.diagonal else Q)
+    return replace(
+        model, A=W[:, :, :D], B=W[:, :, D:-1], b=W[:, :, -1], Q=Q * np.eye(D) if prior.diagonal else Q
+    )
 
 
 def blend(old: StateSpace, new: StateSpace, kept: float) -> StateSpace:
     """The dynamics that keep this share of the old parameters."""
-    return replace(new, **{n: kept * getattr(old, n) + (1 - kept) * getattr(new, n) for n in ("A", "B", "b", "Q")})
+    return replace(
+        new, **{n: kept * getattr(old, n) + (1 - kept) * getattr(new, n) for n in ("A", "B", "b", "Q")}
+    )
 
 
 def _expected_products(steps: Array, posterior: Posterior, weights: Array) -> Array:

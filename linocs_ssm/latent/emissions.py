@@ -26,6 +26,12 @@ class Sequences(NamedTuple):
         first = np.concatenate([np.arange(len(rows)) == 0 for rows in trials])
         return cls(np.vstack(trials, dtype=float), np.vstack(inputs, dtype=float), first)
 
+    def shows_steps(self, x: Array) -> bool:
+        """Whether most rows that have data also have latents x (T, D), and so has the row before."""
+        whole = ~np.isnan(x).any(1)
+        steps = (whole[1:] & whole[:-1] & ~self.first[1:]).sum()
+        return bool(steps >= max((~np.isnan(self.rows).all(1) & ~self.first).sum() / 2, 1))
+
     def split(self, array: Array) -> list[Array]:
         return np.split(array, np.flatnonzero(self.first)[1:])
 
@@ -87,11 +93,21 @@ class Emissions:
     variance: Array | None = None
     dof: Array | None = None
     rate: Callable[[Array], Array] | None = None
+    link: Callable[[Array], Array] | None = None  # the inverse of `rate`
     binary: bool = False
 
     @property
     def is_gaussian(self) -> bool:
         return self.rate is None and self.dof is None
+
+    def rough_latents(self, data: Sequences) -> Posterior:
+        """Least squares on each row's drives, with zero for missing ones: somewhere to start linearising."""
+        drives = data.rows
+        if self.link is not None:
+            drives = self.link(np.clip(np.nan_to_num(drives), 0.1, 0.9 if self.binary else None)) + 0 * drives
+        return Posterior.at(
+            np.nan_to_num(drives - data.inputs @ self.F.T - self.d) @ np.linalg.pinv(self.C).T
+        )
 
     def linearise(self, data: Sequences, around: Posterior) -> tuple[Array, Array]:
         """Each cell as a Gaussian reading of its drive: values and precisions (T, N), zero where missing."""

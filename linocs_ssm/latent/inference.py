@@ -26,11 +26,18 @@ def smooth(
     """The latents' posterior and the channels' log likelihood, given each row's operator (T,)."""
     (K, D, M), seen = model.B.shape, _seen(model, evidence.loadings)
     # One more operator forgets the past and draws a trial's first row, so that all trials take one pass.
-    opening = np.zeros_like(model.A[:1]), model.mean[None, :D], np.zeros((1, D, M)), model.covariance[None, :D, :D]
+    opening = (
+        np.zeros_like(model.A[:1]),
+        model.mean[None, :D],
+        np.zeros((1, D, M)),
+        model.covariance[None, :D, :D],
+    )
     own = model.A, model.b, model.B, np.broadcast_to(model.Q, (K, D, D))
     A, b, B, Q = map(np.concatenate, zip(own, opening, strict=True))
     operators = np.where(data.first, K, 0 if states is None else states)
-    found = kalman_smoother(replace(seen, A=A, b=b, B=B, Q=Q), evidence.readings, data.inputs[:, :M], operators)
+    found = kalman_smoother(
+        replace(seen, A=A, b=b, B=B, Q=Q), evidence.readings, data.inputs[:, :M], operators
+    )
     return Posterior(*found[:3]), found.log_likelihood + evidence.constant
 
 
@@ -56,7 +63,9 @@ def filter_states(
     shared, inputs = len(evidence.loadings) == 1, data.split(data.inputs[:, : model.B.shape[2]])
     loadings = [evidence.loadings] * len(inputs) if shared else data.split(evidence.loadings)
     probabilities, total = [], evidence.constant
-    for rows, u, C, matrices in zip(data.split(evidence.readings), inputs, loadings, chain.transitions, strict=True):
+    for rows, u, C, matrices in zip(
+        data.split(evidence.readings), inputs, loadings, chain.transitions, strict=True
+    ):
         found = switching_filter(_seen(model, C), rows, u, chain.initial, matrices)
         probabilities.append(smooth_states(found.probabilities, matrices)[0])
         total += found.log_likelihoods.sum()

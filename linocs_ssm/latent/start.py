@@ -3,7 +3,6 @@
 These rounds run on the compiled filter, and a hundred of them cost about as much as a few of ssm's.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -15,10 +14,10 @@ from linocs_ssm.filtering.model import StateSpace, process_noise
 from linocs_ssm.latent.dynamics import LEAST_NOISE, Prior, exact_update
 from linocs_ssm.latent.emissions import Emissions, Evidence, Posterior, Sequences, channel_means
 from linocs_ssm.latent.inference import infer, smooth
+from linocs_ssm.latent.polish import TOLERANCE
 from linocs_ssm.latent.subspace import from_components, from_lagged_covariances, linear_dynamics
 
 TRIAL_ROUNDS, ROUNDS = 10, 150  # for each first guess, and then for the more likely one
-TOLERANCE = 0.01  # gain of a round in log likelihood. An error of one standard deviation costs 0.5
 NOISE_SCALES = 3.0 ** np.arange(-4, 2)
 
 Learn = Literal["all", "noise", "nothing"]  # of the emissions
@@ -33,18 +32,16 @@ class LatentFit(NamedTuple):
 
 def linear_start(data: Sequences, D: int, rounds: int = ROUNDS) -> LatentFit:
     """A linear model with Gaussian noise, near its greatest likelihood."""
-    guesses = [from_lagged_covariances] + [from_components] * (D <= data.rows.shape[1])
+    guesses = [from_lagged_covariances] + [from_components] * (data.rows.shape[1] >= D)
     nowhere = Posterior.at(np.zeros((len(data.rows), D)))
     fits = [run_em(LatentFit(*guess(data, D), nowhere), data, min(TRIAL_ROUNDS, rounds)) for guess in guesses]
     return run_em(max(fits, key=lambda fit: fit.log_likelihood), data, rounds)
 
 
-def with_noise_of(
-    fit: LatentFit, like: Emissions, link: Callable[[Array], Array] | None, data: Sequences, rounds: int = ROUNDS
-) -> LatentFit:
-    """Carry a Gaussian fit over to the kind of noise that `like` has. `link` is the inverse of its rate."""
+def with_noise_of(fit: LatentFit, like: Emissions, data: Sequences, rounds: int = ROUNDS) -> LatentFit:
+    """Carry a Gaussian fit over to the kind of noise that `like` has."""
     emissions = replace(fit.emissions, dof=like.dof)
-    if link is not None:
+    if (link := like.link) is not None:
         least = 0.5 / len(data.rows)
         rates = np.clip(channel_means(data.rows), least, 1 - least if like.binary else None)
         gains = (link(rates * (1 + 1e-7)) - link(rates)) / (1e-7 * rates)
@@ -53,38 +50,33 @@ def with_noise_of(
         swing = np.sqrt((C @ fit.posterior.spread * C).sum(1))
         C /= np.maximum(swing / np.maximum(link(rates), 1), 1)[:, None]
         emissions = replace(like, C=C, F=0 * emissions.F, d=link(rates) - C @ fit.posterior.means.mean(0))
-    return fit if like.is_gaussian else run_em(LatentFit(fit.dynamics, emissions, fit.posterior), data, rounds // 5)
+    return (
+        fit
+        if like.is_gaussian
+        else run_em(LatentFit(fit.dynamics, emissions, fit.posterior), data, rounds // 5)
+    )
 
 
-def start_behind(emissions: Emissions, x: Array, data: Sequences, learn: Learn, rounds: int = ROUNDS) -> LatentFit:
-    """Linear dynamics behind emissions whose loadings are given, from rough latents x (T, D)."""
+def start_behind(emissions: Emissions, data: Sequences, learn: Learn, rounds: int = ROUNDS) -> LatentFit:
+    """Linear dynamics behind emissions whose loadings are given."""
+    x = emissions.rough_latents(data).means
     spread = np.diag(x.var(0) + 1e-3 * x.var(0).mean() + 1e-12)
     model = linear_dynamics(np.eye(x.shape[1]) / 2, spread, spread, data)
     model = replace(model, b=x.mean(0)[None] / 2, mean=x.mean(0))
     return run_em(LatentFit(model, emissions, Posterior.at(x)), data, rounds, learn=learn)
 
 
-def run_em(
-    fit: LatentFit,
-    data: Sequences,
-    rounds: int,
-    *,
-    learn: Learn = "all",
-    prior: Prior | None = None,
-    states: Array | None = None,
-) -> LatentFit:
-    """EM with each row's state (T,) held. Without a `prior`, the first row's law follows the latents' own."""
+def run_em(fit: LatentFit, data: Sequences, rounds: int, learn: Learn = "all") -> LatentFit:
+    """EM for one operator. The first row's law follows that of all the latents."""
     model, emissions, posterior, _ = fit
-    probabilities = np.eye(len(model.A))[np.zeros(len(data.rows), int) if states is None else states]
-    posterior, log_likelihood = infer(model, emissions, data, posterior, states)
+    posterior, log_likelihood = infer(model, emissions, data, posterior)
     for _ in range(rounds):
-        model = exact_update(model, posterior, data, probabilities, prior or Prior())
-        if prior is None:
-            model = replace(model, mean=posterior.means.mean(0), covariance=posterior.spread)
+        model = exact_update(model, posterior, data, np.ones((len(data.rows), 1)), Prior())
+        model = replace(model, mean=posterior.means.mean(0), covariance=posterior.spread)
         if learn != "nothing":
             emissions = emissions.refitted(data, posterior, loadings=learn == "all")
         before = log_likelihood
-        posterior, log_likelihood = infer(model, emissions, data, posterior, states, steps=1)
+        posterior, log_likelihood = infer(model, emissions, data, posterior, steps=1)
         if abs(log_likelihood - before) < TOLERANCE:
             break
     return LatentFit(model, emissions, posterior, log_likelihood)
@@ -114,26 +106,31 @@ def orthonormal(fit: LatentFit, data: Sequences) -> LatentFit:
         mean=change @ (model.mean - centre),
         covariance=change @ model.covariance @ change.T,
     )
-    moved = Posterior((posterior.means - centre) @ change.T, *(change @ part @ change.T for part in posterior[1:]))
-    return LatentFit(model, replace(emissions, C=C, d=emissions.d + emissions.C @ centre), moved, log_likelihood)
+    moved = Posterior(
+        (posterior.means - centre) @ change.T, *(change @ part @ change.T for part in posterior[1:])
+    )
+    return LatentFit(
+        model, replace(emissions, C=C, d=emissions.d + emissions.C @ centre), moved, log_likelihood
+    )
 
 
-def with_process_noise(
-    model: StateSpace, rows: Array, error: Array, evidence: Evidence, data: Sequences, states: Array
-) -> StateSpace:
-    """Q for operators that were fitted to noisy latents `rows`, whose noise has the covariance `error`.
+def split_noise(model: StateSpace, x: Array, error: Array, data: Sequences, states: Array) -> Array:
+    """Q (D, D) for operators that were fitted to noisy latents x, whose noise has the covariance `error`.
 
-    Their residuals hold both noises. What the measurement's leaves of them is a small difference of large
-    numbers, so the likelihood then sets its size. One Q serves all states, until EM tells them apart.
+    Their one-step residuals hold both noises. One Q serves all operators, until EM tells them apart.
     """
     lags, inputs = model.lags, data.inputs[:, : model.B.shape[2]]
-    predicted = np.einsum("tij,tj->ti", model.A[states[lags:]], stack_lags(rows, lags)[:-1])
-    residuals = rows[lags:] - predicted - model.drive(inputs, states)[lags:]
-    whole = ~np.isnan(residuals).any(1) & ~stack_lags(data.first[1:, None], lags).any(1)
-    scatter = residuals[whole].T @ residuals[whole] / max(whole.sum(), 1)
-    shares = np.bincount(states[lags:][whole], minlength=len(model.A)) / max(whole.sum(), 1)
-    carried = np.einsum("k,kij,jl,kml->im", shares, model.A, np.kron(np.eye(lags), error), model.A, optimize=True)
-    Q = process_noise(0 * model.A[0], scatter, error + carried, floor=0.01)
-    Q = Q + LEAST_NOISE * np.diag(np.diag(model.covariance)[: len(Q)])
+    whole = ~np.isnan(stack_lags(x, lags + 1)).any(1) & ~stack_lags(data.first[1:, None], lags).any(1)
+    A, drive = model.A[states[lags:][whole]], model.drive(inputs, states)[lags:][whole]
+    residuals = x[lags:][whole] - np.einsum("tij,tj->ti", A, stack_lags(x, lags)[:-1][whole]) - drive
+    carried = np.einsum("tij,tkj->ik", A @ np.kron(np.eye(lags), error), A) / len(A)
+    Q = process_noise(0 * A[0], residuals.T @ residuals / len(A), error + carried, floor=0.01)
+    return Q + LEAST_NOISE * np.diag(np.nanvar(x, axis=0))
+
+
+def with_likeliest_noise(
+    model: StateSpace, Q: Array, evidence: Evidence, data: Sequences, states: Array
+) -> StateSpace:
+    """The model with the most likely multiple of Q, which as a difference of large numbers is only rough."""
     options = [replace(model, Q=np.broadcast_to(scale * Q, model.Q.shape).copy()) for scale in NOISE_SCALES]
     return max(options, key=lambda option: smooth(option, evidence, data, states)[1])

@@ -32,7 +32,9 @@ def from_lagged_covariances(data: Sequences, D: int) -> tuple[StateSpace, Emissi
     A, C = within_radius(left.T @ shifted @ right.T / np.outer(root, root), 0.99), left[:N] * root
     spread = solve_discrete_lyapunov(A, np.eye(D))
     scale = 0.5 / max((C @ spread * C).sum(1).max(), 1e-6)  # no channel starts with more signal than noise
-    emissions = Emissions(C * np.sqrt(variance)[:, None], np.zeros((N, data.inputs.shape[1])), mean, variance / 2)
+    emissions = Emissions(
+        C * np.sqrt(variance)[:, None], np.zeros((N, data.inputs.shape[1])), mean, variance / 2
+    )
     return linear_dynamics(A, scale * np.eye(D), scale * spread, data), emissions
 
 
@@ -60,7 +62,9 @@ def from_components(data: Sequences, D: int) -> tuple[StateSpace, Emissions]:
 def linear_dynamics(A: Array, Q: Array, spread: Array, data: Sequences) -> StateSpace:
     """One operator around the origin, on which the inputs have no effect yet."""
     D, M = len(A), data.inputs.shape[1]
-    return StateSpace(A[None], np.zeros((1, D)), np.zeros((1, D, M)), Q[None], np.ones((1, D)), np.zeros(D), spread)
+    return StateSpace(
+        A[None], np.zeros((1, D)), np.zeros((1, D, M)), Q[None], np.ones((1, D)), np.zeros(D), spread
+    )
 
 
 def _autoregress(targets: Array, sources: Array, lags: int, data: Sequences) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from linocs_adapters.ssm.estimator import SwitchingLinocs
 from linocs_adapters.ssm.hmm import HMM, HSMM
 from linocs_adapters.ssm.lds import LDS, SLDS
 from linocs_adapters.ssm.namespace import StockModules as _StockModules
+from linocs_adapters.ssm.namespace import patch
 from linocs_adapters.ssm.refinement import refine
 from linocs_adapters.ssm.scores import score_by_horizon
 
@@ -37,6 +38,7 @@ __all__ = [
     "LookaheadNoInputRobustAR",
     "LookaheadRobustAR",
     "SwitchingLinocs",
+    "patch",
     "refine",
     "score_by_horizon",
 ]

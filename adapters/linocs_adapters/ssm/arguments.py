@@ -1,7 +1,6 @@
 """Check what a model is built from and fitted to, before ssm meets it with a bare assertion."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +9,10 @@ import numpy as np
 from linocs_adapters.ssm.components import OPTIONS, Lookahead, adopt, has_operator
 from linocs_adapters.ssm.host import running, ssm
 from linocs_adapters.ssm.repairs import repair
+from linocs_ssm.data.messages import warn
 from linocs_ssm.data.trials import Array, as_inputs, as_trials
+
+KEYWORDS = {"observations": "observation_kwargs", "dynamics": "dynamics_kwargs"}
 
 
 class Data(NamedTuple):
@@ -24,9 +26,16 @@ class Data(NamedTuple):
 
 def build(model: Any, stock_init: Callable[..., None], role: str, args: Any, kwargs: Any) -> None:
     """Let ssm build the model, random draws and all, then give its `role` the lookahead update."""
-    call = inspect.signature(stock_init).bind(model, *args, **kwargs)
-    keyword = {"observations": "observation_kwargs", "dynamics": "dynamics_kwargs"}[role]
-    given = dict(call.arguments.get(keyword) or {})
+    call, keyword = inspect.signature(stock_init).bind(model, *args, **kwargs), KEYWORDS[role]
+    unknown = call.arguments.get("kwargs", {})
+    beside = {name: unknown.pop(name) for name in OPTIONS if name in unknown}
+    given = dict(call.arguments.pop(keyword, None) or {})
+    if twice := [name for name in beside if name in given]:
+        raise ValueError(f"{twice[0]} is given twice. Keep the one in {keyword}.")
+    refuse_options({**call.arguments, **unknown, "kwargs": None}, role)
+    if ignored := [name for name in unknown if name.endswith("kwargs")]:
+        warn(f"{type(model).__name__} has no argument {ignored[0]}, so ssm ignores it.")
+    given |= beside
     options = {name: given.pop(name) for name in OPTIONS if name in given}
     call.arguments[keyword] = given
     try:
@@ -49,12 +58,23 @@ def build(model: Any, stock_init: Callable[..., None], role: str, args: Any, kwa
         )
 
 
+def refuse_options(kwargs: dict[str, Any], role: str) -> None:
+    """Refuse lookahead options among ssm's keywords, or inside their dictionaries, where it would drop them."""
+    for name, value in kwargs.items():
+        inside = [key for key in value if key in OPTIONS] if isinstance(value, dict) else []
+        if name in OPTIONS or inside:
+            option = inside[0] if inside else name
+            raise ValueError(
+                f"{option} has no effect {f'in {name}' if inside else 'here'}. "
+                f"Give it when the model is built: {KEYWORDS[role]}={{{option!r}: ...}}."
+            )
+
+
 def warn_if_stock(part: Any, role: str) -> None:
     if not isinstance(part, Lookahead) and has_operator(getattr(part, "parent", part)):
-        warnings.warn(
+        warn(
             f"The {role} are ssm's own {type(part).__name__}, which fit one step ahead only. For the "
             f"lookahead, give {role} by name and without hierarchical tags, or pass a LookaheadAR.",
-            stacklevel=3,
         )
 
 
@@ -98,7 +118,7 @@ def _inputs(model: Any, inputs: Any, lengths: list[int]) -> list[Array]:
     if width < M:
         raise ValueError(f"inputs has {width} columns, but the model has M={M}. Build it with M={width}.")
     if width > M:
-        warnings.warn(f"The model has M={M}, so it ignores {width - M} column(s) of inputs.", stacklevel=5)
+        warn(f"The model has M={M}, so it ignores {width - M} column(s) of inputs.")
     for number, rows in enumerate(driven):
         if np.isnan(rows).any():
             row = np.isnan(rows).any(1).argmax()

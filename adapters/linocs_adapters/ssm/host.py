@@ -1,7 +1,7 @@
 """Import ssm, and tell its two versions apart: the 2019 release on PyPI, and today's repository.
 
 Both call themselves 0.0.1, so the test is a feature.
-Only this module and `repairs` ask which is installed.
+Only this module, `posteriors` and `repairs` ask which is installed.
 """
 
 import inspect
@@ -10,6 +10,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
@@ -18,6 +19,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize
 from tqdm.auto import trange
 
 
@@ -39,13 +41,26 @@ def _import_ssm() -> Any:
             f"The ssm in {Path(found.origin).parent} cannot be imported ({error}). "
             "Run: pip uninstall ssm, then: linocs install-ssm"
         ) from error
-    return import_module("ssm")
+    # A copy of the package's names, which stay ssm's own after `patch`.
+    package, own = import_module("ssm"), ModuleType("ssm")
+    vars(own).update(vars(package), __getattr__=partial(getattr, package))
+    return own
+
+
+def _without_disp(*args: Any, **kwargs: Any) -> Any:
+    """SciPy's `minimize`, less the option that ssm passes and SciPy's L-BFGS-B has dropped."""
+    kwargs["options"] = {name: value for name, value in kwargs.get("options", {}).items() if name != "disp"}
+    return minimize(*args, **kwargs)
 
 
 ssm = _import_ssm()
 RELEASE = "num_em_iters" in inspect.signature(ssm.HMM._fit_em).parameters
 HESSIAN = ("" if RELEASE else "neg_") + "hessian_expected_log_dynamics_prob"  # the dynamics' method
 TRANSITION_HESSIAN = HESSIAN.replace("dynamics", "trans")
+EMISSION_HESSIAN = HESSIAN.replace("expected_log_dynamics", "log_emissions")
+
+for _name in ("optimizers", "util" if RELEASE else "regression"):
+    getattr(ssm, _name).minimize = _without_disp
 
 _verbose = ContextVar("verbose", default=2)
 
@@ -117,13 +132,6 @@ def initial_probabilities(model: Any) -> Any:
     log_pi0 = model.init_state_distn.log_pi0
     pi0 = np.exp(log_pi0 - log_pi0.max())
     return pi0 / pi0.sum()
-
-
-def make_posterior(model: Any, kind: Any, data: Any, options: dict[str, Any] | None) -> Any:
-    """The variational posterior that `kind` names. The release's own `fit` takes no options for it."""
-    if not isinstance(kind, str) or not options:
-        return model._make_variational_posterior(kind, *data, None)
-    return type(model._make_variational_posterior(kind, *data, None))(model, *data, **options)
 
 
 def start_arguments(init_method: str) -> dict[str, str]:

@@ -6,9 +6,8 @@ import numpy as np
 
 from linocs_adapters.ssm.arguments import Data
 from linocs_adapters.ssm.host import ssm
-from linocs_ssm.data.scaling import listed
-from linocs_ssm.data.trials import Array
-from linocs_ssm.switching.latent import Readout, project
+from linocs_ssm.data.messages import listed, warn
+from linocs_ssm.switching.latent import Readout
 
 stock = ssm.emissions
 
@@ -26,11 +25,6 @@ def check_dimensions(emissions: Any, N: int, D: int) -> None:
 
 def check_observations(emissions: Any, data: Data, lags: int, learning: bool) -> Data:
     """Refuse what ssm's Laplace-EM cannot take, and give counts the integer type that it asks for."""
-    if learning and emissions.D > emissions.N:
-        raise ValueError(
-            f"D={emissions.D} latent dimensions cannot be learnt from N={emissions.N} channels: "
-            f"ssm starts them from the principal components. Use D={emissions.N} or fewer."
-        )
     for number, rows in enumerate(data.datas):
         if len(rows) <= lags:
             raise ValueError(
@@ -50,10 +44,11 @@ def check_observations(emissions: Any, data: Data, lags: int, learning: bool) ->
         return data._replace(datas=[rows.round().astype(int) for rows in data.datas])
     rows, mask = np.vstack(data.datas), np.vstack(data.masks)
     flat = rows.max(0, where=mask, initial=-np.inf) <= rows.min(0, where=mask, initial=np.inf)
+    if learning and flat.all():
+        raise ValueError("Every channel is constant or missing, so there are no dynamics to fit.")
     if learning and flat.any():
-        raise ValueError(
-            f"These channels are constant or missing, so their noise variance has no estimate: "
-            f"{listed(np.flatnonzero(flat))}. Leave them out of datas."
+        warn(
+            f"These channels are constant or missing, and tell nothing of the latents: {listed(np.flatnonzero(flat))}."
         )
     return data
 
@@ -72,11 +67,3 @@ def readout(emissions: Any, M: int) -> Readout | None:
     if hasattr(emissions, "inv_etas"):
         return Readout(*linear, variance=np.exp(emissions.inv_etas))
     return Readout(*linear, rate=emissions.mean, binary=isinstance(emissions, stock._BernoulliEmissionsMixin))
-
-
-def projected(emissions: Any, data: Data) -> list[Array] | None:
-    """Latents plus white noise, NaN where too few channels show them. None unless linear and Gaussian."""
-    view = readout(emissions, data.inputs[0].shape[1])
-    if view is None or view.variance is None or len(view.C) > 1:
-        return None
-    return [project(view, np.where(mask, rows, np.nan), u) for rows, u, mask, _ in zip(*data, strict=True)]

@@ -7,7 +7,8 @@ import autograd.numpy as anp
 import numpy as np
 
 from linocs_adapters.ssm.host import RELEASE, TRANSITION_HESSIAN, ssm
-from linocs_ssm.switching.latent import signal_subspace
+from linocs_adapters.ssm.views import set_emissions, with_gaps
+from linocs_ssm.latent.emissions import Emissions, Posterior, Sequences
 
 stock = ssm.emissions
 
@@ -18,9 +19,13 @@ class GaussianEmissions(stock.GaussianEmissions):  # type: ignore[name-defined]
     def m_step(
         self, states: Any, latents: Any, datas: Any, inputs: Any, masks: Any, tags: Any, **kwargs: Any
     ) -> None:
-        # The closed form ignores masks in both versions.
-        owner = stock.GaussianEmissions if all(np.all(mask) for mask in masks) else stock.Emissions
-        owner.m_step(self, states, latents, datas, inputs, masks, tags, **kwargs)
+        """Least squares on each channel's present cells. Both versions of ssm fit the masked cells too."""
+        data, x = Sequences.of(with_gaps(datas, masks), inputs), Posterior.at(np.vstack(latents))
+        if not self.single_subspace:
+            owner = stock.GaussianEmissions if not np.isnan(data.rows).any() else stock.Emissions
+            return owner.m_step(self, states, latents, datas, inputs, masks, tags, **kwargs)
+        old = Emissions(self.Cs[0], self.Fs[0], self.ds[0], np.exp(self.inv_etas[0]))
+        set_emissions(self, old.refitted(data, x))
 
 
 class GaussianIdentityEmissions(stock.GaussianIdentityEmissions):  # type: ignore[name-defined]
@@ -82,23 +87,6 @@ def repair(part: Any) -> None:
     if RELEASE and isinstance(part, stock._PoissonEmissionsMixin):  # its lambdas do not pickle
         part.mean = partial(_rate, part.link_name, part.bin_size)
         part.link = partial(_drive, part.link_name, part.bin_size)
-
-
-def start_emissions(emissions: Any, data: Any) -> None:
-    """ssm's initialisation, made proof against channels of unequal noise, and against N equal to D."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        emissions.initialize(*data)
-    linear = isinstance(emissions, stock._GaussianEmissionsMixin) and hasattr(emissions, "Cs")
-    if linear and emissions.single_subspace and emissions.N > emissions.D:
-        rest = [y - u @ emissions.Fs[0].T - emissions.ds[0] for y, u in zip(*data[:2], strict=True)]
-        C, noise = signal_subspace(rest, emissions.D)
-        emissions.Cs, emissions.inv_etas = C[None], np.log(noise)[None]
-    elif hasattr(emissions, "inv_etas"):
-        # PCA finds no noise if N equals D.
-        # Measurement noise makes up at most half the variance of the steps. Start from half of that.
-        guess = np.log(np.vstack([np.diff(rows, axis=0) for rows in data.datas]).var(0) / 4 + 1e-300)
-        found = (emissions.inv_etas > guess - 20) & (emissions.N > emissions.D)
-        emissions.inv_etas = np.where(found, emissions.inv_etas, guess)
 
 
 def _rate(link: str, bin_size: float, drive: Any) -> Any:

@@ -1,0 +1,166 @@
+"""The start of a latent model: its emissions from a linear model, then its states from a lookahead AR-HMM."""
+
+import copy
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from linocs_adapters.ssm import host, repairs
+from linocs_adapters.ssm.arguments import Data
+from linocs_adapters.ssm.components import Lookahead, adopt
+from linocs_adapters.ssm.hmm import HMM
+from linocs_adapters.ssm.views import (
+    chain_of,
+    dynamics_of,
+    emissions_of,
+    prior_of,
+    sequences_of,
+    set_dynamics,
+    set_emissions,
+    set_first_row,
+)
+from linocs_ssm.data.trials import Array
+from linocs_ssm.latent.emissions import channel_variances
+from linocs_ssm.latent.inference import filter_states
+from linocs_ssm.latent.polish import polish
+from linocs_ssm.latent.start import (
+    LatentFit,
+    linear_start,
+    orthonormal,
+    split_noise,
+    start_behind,
+    with_likeliest_noise,
+    with_noise_of,
+)
+
+LINEAR_ROUNDS = 6  # of the linear model's EM for each of `num_init_iters`, as they are so much cheaper
+
+
+class Start(NamedTuple):
+    score: float  # log likelihood plus log prior
+    kind: str
+    arhmm: HMM  # holds the initial states, the transitions and the dynamics
+    states: Array | None = None  # (T,), the most likely ones
+
+
+def start_emissions(part: Any, data: Data, num_iters: int) -> LatentFit | None:
+    """Start ssm's own linear kinds from a linear latent model, and leave any other to its `initialize`.
+
+    Returns that model, behind the emissions as they then are, or None if they are not linear.
+    """
+    sequences, rounds = sequences_of(data), LINEAR_ROUNDS * num_iters
+    like = emissions_of(part, data.inputs, data.tags) if _is_stock(part) else None
+    if like is not None and hasattr(part, "Cs"):
+        fit = with_noise_of(linear_start(sequences, part.D, rounds), like, sequences, rounds)
+        fit = orthonormal(fit, sequences)
+    else:
+        initialize_emissions(part, data)
+        if (emissions := emissions_of(part, data.inputs, data.tags)) is None:
+            return None
+        fit = start_behind(emissions, sequences, "nothing" if like is None else "noise", rounds)
+    if like is not None:
+        set_emissions(part, fit.emissions)
+    return fit
+
+
+def initialize_emissions(part: Any, data: Data) -> None:
+    """The emissions' own start. PCA finds no noise if N equals D, so ssm's kinds then get a guess."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        part.initialize(*data)
+    if _is_stock(part) and hasattr(part, "inv_etas"):
+        # Measurement noise makes up at most half the variance of the steps. Start from half of that.
+        guess = np.log(channel_variances(np.vstack([np.diff(rows, axis=0) for rows in data.datas])) / 4)
+        part.inv_etas = np.where((part.inv_etas > guess - 20) & (part.N > part.D), part.inv_etas, guess)
+
+
+def hosts_start(model: Any, data: Data, restarts: int, **options: Any) -> Start:
+    """As in ssm: the most likely one-step AR-HMM on the inverted observations."""
+    xs = [model.emissions.invert(*trial) for trial in zip(*data, strict=True)]
+    latents, starts = _as_data(xs, data), []
+    for _ in range(restarts):
+        arhmm = as_arhmm(model, one_step=True)
+        arhmm.fit(*latents, **options)
+        if isinstance(model.dynamics, Lookahead):
+            arhmm.observations.settings = model.dynamics.settings
+        starts.append(Start(arhmm.log_probability(*latents), "one step", arhmm))
+    return max(starts, key=lambda start: start.score)
+
+
+def lookahead_start(model: Any, data: Data, linear: LatentFit, restarts: int, **options: Any) -> Start:
+    """The most likely of several AR-HMMs on the projected observations, each with its noise split in two.
+
+    The last of them is fitted one step ahead, as ssm would. With one state the linear model stands in for it.
+    """
+    sequences, part = sequences_of(data), model.dynamics
+    evidence = linear.emissions.evidence(sequences, linear.posterior)
+    x, error = evidence.projection()
+    projected = sequences.shows_steps(x)
+    latents = _as_data(sequences.split(x if projected else linear.posterior.means), data)
+    set_first_row(part, linear.posterior.means.mean(0), linear.posterior.spread)
+
+    def polished(kind: str, arhmm: HMM, states: Array, rounds: int) -> Start:
+        """Exact steps with these states, then the filter's states, which are surer than an AR-HMM's."""
+        dynamics, prior, latent = (
+            dynamics_of(arhmm.observations),
+            prior_of(arhmm.observations),
+            linear.posterior,
+        )
+        if part.lags == 1:
+            dynamics, latent = polish(dynamics, evidence, sequences, states, prior, rounds)
+        set_dynamics(arhmm.observations, dynamics)
+        chain = chain_of(arhmm, sequences.split(latent.means), data)
+        probabilities, log_likelihood = filter_states(dynamics, evidence, sequences, chain)
+        return Start(log_likelihood + prior.log_density(dynamics), kind, arhmm, probabilities.argmax(1))
+
+    def fitted(one_step: bool) -> Start:
+        arhmm = as_arhmm(model, one_step)
+        with warnings.catch_warnings():  # what they would say of the projection is judged below
+            warnings.simplefilter("ignore", UserWarning)
+            arhmm.fit(*latents, **options)
+        states = np.vstack([arhmm.expected_states(*trial)[0] for trial in zip(*latents, strict=True)]).argmax(
+            1
+        )
+        arhmm.observations.settings, dynamics = part.settings, dynamics_of(arhmm.observations)
+        Q = split_noise(dynamics, x, error, sequences, states) if projected else linear.dynamics.Q[0]
+        set_dynamics(arhmm.observations, with_likeliest_noise(dynamics, Q, evidence, sequences, states))
+        return polished("one step" if one_step else "lookahead", arhmm, states, rounds // 5)
+
+    looks_ahead, rounds = part.settings.horizon != 1, options["num_iters"]
+    if model.K > 1 or part.lags > 1:
+        starts = [fitted(not looks_ahead) for _ in range(restarts)] + [
+            fitted(True) for _ in range(looks_ahead)
+        ]
+    else:
+        starts = [fitted(False)] if looks_ahead and projected else []
+        arhmm = copy.deepcopy(starts[0].arhmm) if starts else as_arhmm(model)
+        set_dynamics(arhmm.observations, replace(linear.dynamics, B=linear.dynamics.B[:, :, : part.M]))
+        starts.append(polished("linear", arhmm, np.zeros(len(x), int), rounds // 5))
+    best = max(starts, key=lambda start: start.score)
+    for _ in range(2):
+        assert best.states is not None
+        best = polished(best.kind, best.arhmm, best.states, rounds)
+    return best
+
+
+def as_arhmm(model: Any, one_step: bool = False) -> HMM:
+    """Copies of a latent model's states and dynamics, as an AR-HMM of its latents."""
+    first, transitions, part = copy.deepcopy((model.init_state_distn, model.transitions, model.dynamics))
+    if one_step and isinstance(part, Lookahead):
+        part = one_step_copy(part)
+    return HMM(model.K, model.D, model.M, init_state_distn=first, transitions=transitions, observations=part)
+
+
+def one_step_copy(part: Lookahead) -> Lookahead:
+    """With ssm's own update, within the options that bind any update."""
+    ridge = part.settings.ridge
+    return adopt(part, horizon=1, weights="uniform", ridge=0.0 if ridge == "auto" else ridge)
+
+
+def _as_data(xs: list[Array], data: Data) -> Data:
+    return Data([np.nan_to_num(x) for x in xs], data.inputs, [~np.isnan(x) for x in xs], data.tags)
+
+
+def _is_stock(part: Any) -> bool:
+    return type(part).__module__ in (host.ssm.emissions.__name__, repairs.__name__)
