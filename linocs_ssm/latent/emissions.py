@@ -85,7 +85,7 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True)
 class Emissions:
-    """Gaussian noise of `variance`, Student's t with `dof` too, or else counts whose mean is `rate(drive)`."""
+    """Gaussian noise of `variance`, Student's t if there are `dof`, or counts of mean `rate(drive)`."""
 
     C: Array  # (N, D)
     F: Array  # (N, M)
@@ -145,7 +145,7 @@ class Emissions:
         return Evidence(readings, factor.transpose(0, 2, 1), float(constant))
 
     def refitted(self, data: Sequences, posterior: Posterior, loadings: bool = True) -> "Emissions":
-        """The M-step on the present cells, or one Newton step of it for counts. `loadings` frees C, F and d."""
+        """The M-step, or for counts one Newton step of it. Without `loadings`, C, F and d stay."""
         new = self._regressed(data, posterior) if loadings else self
         if self.variance is None:
             return new
@@ -156,7 +156,7 @@ class Emissions:
         return replace(new, variance=np.where(present.any(0), variance, self.variance))
 
     def step_towards(self, old: Array, new: Array) -> Array:
-        """Latents (T, D) moved from `old` to `new`, but for counts no further than the linearisation holds."""
+        """Latents (T, D) moved from `old` to `new`, for counts only as far as the tangent holds."""
         return new if self.rate is None else old + (new - old) * _shortened((new - old) @ self.C.T)[:, None]
 
     def _regressed(self, data: Sequences, posterior: Posterior) -> "Emissions":

@@ -59,7 +59,7 @@ def infer(
 def filter_states(
     model: StateSpace, evidence: Evidence, data: Sequences, chain: MarkovChain
 ) -> tuple[Array, float]:
-    """The states' smoothed probabilities (T, K), and the log likelihood with states and latents summed out."""
+    """The states' smoothed probabilities (T, K), and the channels' log likelihood over all their paths."""
     shared, inputs = len(evidence.loadings) == 1, data.split(data.inputs[:, : model.B.shape[2]])
     loadings = [evidence.loadings] * len(inputs) if shared else data.split(evidence.loadings)
     probabilities, total = [], evidence.constant
@@ -73,7 +73,7 @@ def filter_states(
 
 
 def marginals(means: Array, diagonal: Array, lower: Array) -> Posterior:
-    """Of a Gaussian whose precision has the blocks `diagonal` (T, D, D), and `lower` (T - 1, D, D) below them.
+    """Of a Gaussian whose precision has the blocks `diagonal` (T, D, D), and `lower` below them.
 
     Its Cholesky factor describes a Markov chain that runs backwards in time, which the filter follows.
     """

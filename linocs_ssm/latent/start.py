@@ -85,7 +85,7 @@ def run_em(fit: LatentFit, data: Sequences, rounds: int, learn: Learn = "all") -
 def orthonormal(fit: LatentFit, data: Sequences) -> LatentFit:
     """The same linear model with centred latents, in the basis where C is orthonormal.
 
-    Of those bases it takes the one in which the projection's noise is diagonal, as the denoised anchor assumes.
+    Of those bases it takes the one where the projection's noise is diagonal, as the denoised anchor assumes.
     With more latents than channels there is none, and the latents are whitened.
     """
     model, emissions, posterior, log_likelihood = fit

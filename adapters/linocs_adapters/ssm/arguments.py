@@ -59,7 +59,7 @@ def build(model: Any, stock_init: Callable[..., None], role: str, args: Any, kwa
 
 
 def refuse_options(kwargs: dict[str, Any], role: str) -> None:
-    """Refuse lookahead options among ssm's keywords, or inside their dictionaries, where it would drop them."""
+    """Refuse lookahead options among ssm's keywords or in their dictionaries: it would drop them."""
     for name, value in kwargs.items():
         inside = [key for key in value if key in OPTIONS] if isinstance(value, dict) else []
         if name in OPTIONS or inside:

@@ -1,22 +1,28 @@
 """Decomposed dynamics inside ssm's Laplace-EM, which learns the emissions and the latent states."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
 
-from linocs_adapters.ssm import host
+from linocs_adapters.ssm import host, posteriors
 from linocs_adapters.ssm.arguments import Data
 from linocs_adapters.ssm.host import ssm
-from linocs_adapters.ssm.lds import LDS
-from linocs_adapters.ssm.readout import projected
-from linocs_adapters.ssm.repairs import start_emissions
+from linocs_adapters.ssm.initialization import has_free_loadings, start_emissions
+from linocs_adapters.ssm.lds import LDS, check_fit_options
+from linocs_adapters.ssm.views import dynamics_of, emissions_of, sequences_of, set_first_row
 from linocs_ssm.data.options import check_choice, check_count
 from linocs_ssm.data.trials import Array
 from linocs_ssm.decomposed import updates
 from linocs_ssm.decomposed.estimator import DecomposedLinocs
 from linocs_ssm.decomposed.solution import Solution
+from linocs_ssm.filtering.model import StateSpace
+from linocs_ssm.latent.emissions import Evidence, Sequences
+from linocs_ssm.latent.inference import smooth
+from linocs_ssm.latent.start import LatentFit, split_noise, start_behind, with_likeliest_noise
 
 __all__ = ["DLDS"]
 
@@ -43,7 +49,6 @@ class DecomposedDynamics(ssm.observations.AutoRegressiveObservations):
         super().__init__(1, D, M=M)
         self.J, self.options = J, options
         self.trials: list[Trial] = []
-        self.source: list[Array] | None = None  # what the next M-step learns the operators from
         self._solution: Solution | None = None
 
     @property
@@ -66,7 +71,7 @@ class DecomposedDynamics(ssm.observations.AutoRegressiveObservations):
         self, expectations: Any, datas: Any, inputs: Any, masks: Any, tags: Any, **kwargs: Any
     ) -> None:
         assert self._solution is not None
-        self._adopt(updates.resume(self._solution, self.source or datas, inputs), datas, inputs)
+        self._adopt(updates.resume(self._solution, datas, inputs), datas, inputs)
 
     def infer(self, datas: Any, inputs: Any, tags: Any, keep: bool = False) -> None:
         """Give the tags of other trials their operators, with the basis held. `keep` trains on them next."""
@@ -76,6 +81,14 @@ class DecomposedDynamics(ssm.observations.AutoRegressiveObservations):
         self._label(tags, found, datas)
         if keep:
             self._solution, self.trials = found, tags
+
+    def by_step(self) -> StateSpace:
+        """An operator for each training row. That of a trial's first row is never used."""
+        paths = [
+            [np.concatenate([part[:1], part]) for part in tag.path[1:]] for tag in self.trials if tag.path
+        ]
+        A, b, B = map(np.concatenate, zip(*paths, strict=True))
+        return replace(dynamics_of(self), A=A, b=b, B=B)
 
     def _adopt(self, solution: Solution, datas: Any, inputs: Any) -> None:
         self._solution, self.basis = solution, solution.presented()[0]
@@ -131,6 +144,13 @@ class DLDS(LDS):
 
     The other arguments are those of ssm's LDS. `dynamics_kwargs` takes the options of `DecomposedLinocs`.
     After `fit`, `basis_` is (J, D, D), and `coefficients_` and `A_` hold an array for each trial.
+    `updates_` says of each iteration whether its operators are the "lookahead"'s on the projected
+    observations, "sampled" from the posterior, or "held" because the new ones were no more likely.
+
+    Examples
+    --------
+    >>> DLDS(10, 3, 2, dynamics_kwargs={"horizon": 8}).J
+    3
     """
 
     def __init__(
@@ -161,15 +181,30 @@ class DLDS(LDS):
         return [trial.path.A for trial in self.dynamics.trials]
 
     def initialize(
-        self, datas: Any, inputs: Any = None, masks: Any = None, tags: Any = None, **_: Any
+        self,
+        datas: Any,
+        inputs: Any = None,
+        masks: Any = None,
+        tags: Any = None,
+        *,
+        num_init_iters: int = 25,
+        **_: Any,
     ) -> None:
-        """Start the emissions by PCA, and the dynamics by a lookahead fit to the projected observations."""
-        data = self._admit(datas, inputs, masks, tags)
+        """Start the emissions from a linear model, and the dynamics by a lookahead fit to the projection."""
+        data, part = self._admit(datas, inputs, masks, tags), self.dynamics
         with host.running():
-            start_emissions(self.emissions, data)
-            if hasattr(self.emissions, "Cs"):
-                self.emissions.Cs = self.emissions.Cs @ updates.principal_axes(self._latents(data))
-            self.dynamics.initialize(self._latents(data), data.inputs, None, data.tags)
+            if start_emissions(self.emissions, data, num_init_iters) and has_free_loadings(self.emissions):
+                self.emissions.Cs = self.emissions.Cs @ updates.principal_axes(self._latents(data)[0])
+            xs, evidence, linear = self._latents(data)
+            part.initialize(xs, data.inputs, None, data.tags)
+            if evidence and linear:
+                set_first_row(part, linear.posterior.means.mean(0), linear.posterior.spread)
+                sequences, (x, error) = sequences_of(data), evidence.projection()
+                model, steps = part.by_step(), np.arange(len(x))
+                shown = sequences.shows_steps(x)
+                Q = split_noise(model, x, error, sequences, steps) if shown else linear.dynamics.Q[0]
+                part.Sigmas = with_likeliest_noise(model, Q, evidence, sequences, steps).Q
+        self.updates_ = ["lookahead"]
 
     def fit(
         self,
@@ -188,22 +223,22 @@ class DLDS(LDS):
         """Run ssm's Laplace-EM, and return its ELBOs and posterior."""
         check_choice("method", method, ["laplace_em"])
         check_choice("parameters_update", kwargs.get("parameters_update", "mstep"), ["mstep"])
-        data = self._admit(datas, inputs, masks, tags)
+        check_fit_options(kwargs)
+        data, num_init_iters = self._admit(datas, inputs, masks, tags), kwargs.pop("num_init_iters", 25)
         if initialize:
-            self.initialize(*data)
+            self.initialize(*data, num_init_iters=num_init_iters)
         else:
-            self.dynamics.infer(self._latents(data), data.inputs, data.tags, keep=True)
-        with host.running(verbose):
-            posterior = host.make_posterior(self, variational_posterior, data, variational_posterior_kwargs)
-            arguments = host.slds_arguments(method, verbose, kwargs)
-            return ssm.LDS.fit(self, *data, variational_posterior=posterior, initialize=False, **arguments)
+            self.dynamics.infer(self._latents(data)[0], data.inputs, data.tags, keep=True)
+            self.updates_ = ["given"]
+        posterior = self._posterior(variational_posterior, data, variational_posterior_kwargs)
+        return self._run(posterior, data, method, verbose, kwargs), posterior
 
     def approximate_posterior(
         self, datas: Any, inputs: Any = None, masks: Any = None, tags: Any = None, **kwargs: Any
     ) -> tuple[Any, Any]:
         """The ELBOs and the posterior for new data. Its `coefficients_` has an array for each trial."""
         data = self._admit(datas, inputs, masks, tags, learning=False)
-        self.dynamics.infer(self._latents(data), data.inputs, data.tags)
+        self.dynamics.infer(self._latents(data)[0], data.inputs, data.tags)
         elbos, posterior = super().approximate_posterior(*data, **kwargs)
         posterior.coefficients_ = [tag.path.coefficients for tag in data.tags]
         return elbos, posterior
@@ -214,13 +249,43 @@ class DLDS(LDS):
             raise ValueError("A DLDS tags the trials itself, with their operators. Leave tags= out.")
         return data._replace(tags=[tag or Trial() for tag in data.tags])
 
-    def _latents(self, data: Data) -> list[Array]:
-        return projected(self.emissions, data) or self._invert(data).datas
+    def _latents(self, data: Data) -> tuple[list[Array], Evidence | None, LatentFit | None]:
+        """Rows to fit operators to: the projection, or where masks leave none, a linear model's posterior."""
+        emissions, sequences = emissions_of(self.emissions, data.inputs, data.tags), sequences_of(data)
+        if emissions is None:
+            return [self.emissions.invert(*trial) for trial in zip(*data, strict=True)], None, None
+        linear = start_behind(emissions, sequences, "nothing")
+        evidence = emissions.evidence(sequences, linear.posterior)
+        x = evidence.projection()[0]
+        return sequences.split(x if sequences.shows_steps(x) else linear.posterior.means), evidence, linear
 
-    def _fit_laplace_em_params_update(self, *args: Any) -> None:
-        # As for the SLDS, a posterior sample would hand on the operators that it was smoothed with.
-        self.dynamics.source = projected(self.emissions, Data(*args[-7:-3]))
-        try:
-            super()._fit_laplace_em_params_update(*args)
-        finally:
-            self.dynamics.source = None
+    def _dynamics_update(self, data: Data, alpha: float | None) -> Any:
+        return partial(self._update_dynamics, data, sequences_of(data), alpha or 0.0)
+
+    def _update_dynamics(self, data: Data, sequences: Sequences, alpha: float, posterior: Any) -> str:
+        """The noise from a posterior sample, and new operators if they make the data more likely.
+
+        They are fitted to the projection where there is one, since a sample hands on the old operators.
+        """
+        part, xs = self.dynamics, posterior.sample_continuous_states()
+        noise = updates.noise_covariance([tag.path for tag in data.tags], xs, data.inputs)
+        part.Sigmas = alpha * part.Sigmas + (1 - alpha) * noise
+        emissions = emissions_of(self.emissions, data.inputs, data.tags)
+        evidence = emissions and emissions.evidence(sequences, posteriors.latent_marginals(posterior))
+        projected = bool(evidence and sequences.shows_steps(x := evidence.projection()[0]))
+        if alpha == 1:
+            return "held"
+        proposal = copy.deepcopy(part)
+        proposal.m_step(None, sequences.split(x) if projected else xs, data.inputs, None, None)
+        proposal.Sigmas = part.Sigmas
+        if evidence:
+            steps = np.arange(len(sequences.rows))
+            new, old = (
+                smooth(option.by_step(), evidence, sequences, steps)[1] for option in (proposal, part)
+            )
+            if not new > old:
+                return "held"
+        for tag, found in zip(part.trials, proposal.trials, strict=True):
+            tag.path = found.path
+        vars(part).update(vars(proposal), trials=part.trials)
+        return "lookahead" if projected else "sampled"

@@ -52,7 +52,7 @@ def start_emissions(part: Any, data: Data, num_iters: int) -> LatentFit | None:
     """
     sequences, rounds = sequences_of(data), LINEAR_ROUNDS * num_iters
     like = emissions_of(part, data.inputs, data.tags) if _is_stock(part) else None
-    if like is not None and hasattr(part, "Cs"):
+    if like is not None and has_free_loadings(part):
         fit = with_noise_of(linear_start(sequences, part.D, rounds), like, sequences, rounds)
         fit = orthonormal(fit, sequences)
     else:
@@ -122,7 +122,9 @@ def lookahead_start(model: Any, data: Data, linear: LatentFit, restarts: int, **
         states = np.vstack([arhmm.expected_states(*trial)[0] for trial in zip(*latents, strict=True)]).argmax(
             1
         )
-        arhmm.observations.settings, dynamics = part.settings, dynamics_of(arhmm.observations)
+        if one_step:
+            arhmm.observations.settings = part.settings
+        dynamics = dynamics_of(arhmm.observations)
         Q = split_noise(dynamics, x, error, sequences, states) if projected else linear.dynamics.Q[0]
         set_dynamics(arhmm.observations, with_likeliest_noise(dynamics, Q, evidence, sequences, states))
         return polished("one step" if one_step else "lookahead", arhmm, states, rounds // 5)
@@ -156,6 +158,11 @@ def one_step_copy(part: Lookahead) -> Lookahead:
     """With ssm's own update, within the options that bind any update."""
     ridge = part.settings.ridge
     return adopt(part, horizon=1, weights="uniform", ridge=0.0 if ridge == "auto" else ridge)
+
+
+def has_free_loadings(part: Any) -> bool:
+    """Whether the emissions are one of ssm's own linear kinds, whose C its `initialize` would set."""
+    return _is_stock(part) and hasattr(part, "Cs")
 
 
 def _as_data(xs: list[Array], data: Data) -> Data:

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -23,7 +22,7 @@ from linocs_adapters.ssm.readout import check_dimensions, check_observations
 from linocs_adapters.ssm.updates import DynamicsUpdate
 from linocs_adapters.ssm.views import chain_of, dynamics_of, emissions_of, sequences_of
 from linocs_ssm.data.messages import listed, warn
-from linocs_ssm.data.options import check_amount, check_count, check_horizon
+from linocs_ssm.data.options import check_count, check_horizon
 from linocs_ssm.data.trials import Array
 from linocs_ssm.latent.emissions import Posterior
 from linocs_ssm.latent.inference import filter_states, infer
@@ -32,6 +31,12 @@ __all__ = ["LDS", "SLDS"]
 
 RESTARTS = 3
 HELD = SimpleNamespace(params=(), m_step=lambda *args, **kwargs: None)  # dynamics that ssm leaves alone
+
+
+def check_fit_options(kwargs: dict[str, Any]) -> None:
+    refuse_options(kwargs, "dynamics")
+    if not 0 <= kwargs.get("alpha", 0) <= 1:
+        raise ValueError(f"alpha={kwargs['alpha']} is the share of the old parameters to keep, from 0 to 1.")
 
 
 class SLDS(ssm.SLDS):
@@ -105,8 +110,7 @@ class SLDS(ssm.SLDS):
 
         The gradient methods never call an M-step, so the lookahead is proposed once, after them.
         """
-        refuse_options(kwargs, "dynamics")
-        check_amount("alpha", kwargs.get("alpha"), also=[None])
+        check_fit_options(kwargs)
         data = self._admit(datas, inputs, masks, tags)
         if method == "laplace_em" and getattr(self.dynamics, "lags", 1) > 1:
             raise ValueError(
@@ -124,22 +128,8 @@ class SLDS(ssm.SLDS):
             )
         else:
             warn_if_stock(self.dynamics, "dynamics")
-        by_gradient = method != "laplace_em" or kwargs.get("parameters_update") == "sgd"
-        with host.running(verbose):
-            posterior = self._posterior(variational_posterior, data, variational_posterior_kwargs)
-            if (update := self._dynamics_update(data, kwargs.get("alpha"))) is not None:
-                self._update = partial(lambda q: self.updates_.append(update(q)), posterior)
-            try:
-                arguments = host.slds_arguments(method, verbose, kwargs)
-                elbos, _ = super().fit(*data, variational_posterior=posterior, initialize=False, **arguments)
-            finally:
-                vars(self).pop("_update", None)
-            self.updates_ += ["gradient" if by_gradient else "sampled"] * (len(elbos) - len(self.updates_))
-            if by_gradient and update is not None:
-                self._propose_once(update, posterior, data)
-        if len(elbos) > 1:
-            self._warn_of_unfitted(posterior, data)
-        return elbos, posterior
+        posterior = self._posterior(variational_posterior, data, variational_posterior_kwargs)
+        return self._run(posterior, data, method, verbose, kwargs), posterior
 
     def approximate_posterior(
         self,
@@ -156,8 +146,8 @@ class SLDS(ssm.SLDS):
         """Return the ELBOs (num_iters + 1,) and the posterior for new data, with the parameters held."""
         refuse_options(kwargs, "dynamics")
         data = self._admit(datas, inputs, masks, tags, learning=False)
+        posterior = self._posterior(variational_posterior, data, None)
         with host.running(verbose):
-            posterior = self._posterior(variational_posterior, data, None)
             arguments = host.slds_arguments(method, verbose, kwargs)
             result = super().approximate_posterior(*data, variational_posterior=posterior, **arguments)
         return host.with_posterior(result, posterior)
@@ -187,6 +177,30 @@ class SLDS(ssm.SLDS):
     def _dynamics_update(self, data: Data, alpha: float | None) -> Any:
         return DynamicsUpdate(self, data, alpha) if self._owns_update else None
 
+    def _run(self, posterior: Any, data: Data, method: str, verbose: int, kwargs: dict[str, Any]) -> Any:
+        """ssm's loop, with our update of the dynamics in it. Returns the ELBOs."""
+        by_gradient = method != "laplace_em" or kwargs.get("parameters_update") == "sgd"
+        update = self._dynamics_update(data, kwargs.get("alpha"))
+
+        def step() -> None:
+            self.updates_.append(update(posterior))
+            if self.updates_[-1] == "lookahead":  # the posterior was smoothed with other operators
+                posteriors.update_latents(self, posterior, data)
+
+        with host.running(verbose):
+            self._update = update and step
+            try:
+                arguments = host.slds_arguments(method, verbose, kwargs)
+                elbos, _ = super().fit(*data, variational_posterior=posterior, initialize=False, **arguments)
+            finally:
+                del self._update
+            self.updates_ += ["gradient" if by_gradient else "sampled"] * (len(elbos) - len(self.updates_))
+            if by_gradient and update:
+                self._propose_once(update, posterior, data)
+            self._warn_of_unfitted(posterior, data)
+        return elbos
+
+    @host.running()
     def _posterior(self, kind: Any, data: Data, options: dict[str, Any] | None) -> Any:
         """Started by the filter. ssm starts at the noisy rows, which small process noise cannot explain."""
         emissions = emissions_of(self.emissions, data.inputs, data.tags) if self._owns_update else None
@@ -237,8 +251,8 @@ class SLDS(ssm.SLDS):
         seen = [mask.any(1) for mask in data.masks]
         if (stride := np.gcd.reduce(np.concatenate([np.diff(np.flatnonzero(rows)) for rows in seen]))) != 1:
             warn(
-                f"The rows that have data are always a multiple of {stride} steps apart, so the data determine "
-                f"only A to the power {stride}. The fitted operator is one of its roots."
+                f"The rows that have data are always a multiple of {stride} steps apart, so the data "
+                f"determine only A to the power {stride}. The fitted operator is one of its roots."
                 if stride
                 else "No trial has data in two of its rows, so the operator is not determined."
             )

@@ -19,7 +19,7 @@ STRUCTURED = host.ssm.variational.SLDSStructuredMeanFieldVariationalPosterior
 def make_posterior(
     model: Any, kind: Any, data: Data, options: dict[str, Any] | None, means: list[Array] | None = None
 ) -> Any:
-    """The posterior that `kind` names, centred on `means`, or else where ssm centres it: on the noisy rows."""
+    """The posterior that `kind` names, centred on `means`, or else on the noisy rows, as in ssm."""
     if not isinstance(kind, str):
         return model._make_variational_posterior(kind, *data, None)
     kinds = host.ssm.variational
@@ -49,6 +49,11 @@ def set_states(model: Any, posterior: Any, probabilities: list[Array], data: Dat
             {"pi0": first, "Ps": later, "log_likes": own}
             for (first, later), own in zip(uniform, logs, strict=True)
         ]
+    update_latents(model, posterior, data)
+
+
+def update_latents(model: Any, posterior: Any, data: Data) -> None:
+    """ssm's E-step for the latents, at its default settings."""
     states = [posterior.mean_discrete_states] if host.RELEASE else []
     model._fit_laplace_em_continuous_state_update(*states, posterior, *data, "newton", 1e-4, 100)
 

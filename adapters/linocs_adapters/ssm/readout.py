@@ -47,9 +47,7 @@ def check_observations(emissions: Any, data: Data, lags: int, learning: bool) ->
     if learning and flat.all():
         raise ValueError("Every channel is constant or missing, so there are no dynamics to fit.")
     if learning and flat.any():
-        warn(
-            f"These channels are constant or missing, and tell nothing of the latents: {listed(np.flatnonzero(flat))}."
-        )
+        warn(f"These channels are constant or missing, and show no latent: {listed(np.flatnonzero(flat))}.")
     return data
 
 

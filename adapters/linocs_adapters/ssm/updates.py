@@ -5,7 +5,6 @@ the process noise is small, since the posterior then follows the old operators. 
 observations afresh, through their projection on the latents.
 """
 
-import copy
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 
 from linocs_adapters.ssm import posteriors
 from linocs_adapters.ssm.arguments import Data
+from linocs_adapters.ssm.components import adopt
 from linocs_adapters.ssm.initialization import one_step_copy
 from linocs_adapters.ssm.views import (
     chain_of,
@@ -37,7 +37,7 @@ class DynamicsUpdate:
     def __init__(self, model: Any, data: Data, alpha: float | None) -> None:
         self.model, self.data, self.alpha = model, data, alpha
         self.sequences, self.prior = sequences_of(data), prior_of(model.dynamics)
-        self.proposer = copy.deepcopy(model.dynamics)
+        self.proposer = adopt(model.dynamics)
 
     def __call__(self, posterior: Any) -> str:
         """Update the model's dynamics, and say which update ran."""
@@ -77,7 +77,7 @@ class DynamicsUpdate:
         return ours > theirs
 
     def _sampled(self, states: list[Any], xs: list[Any]) -> StateSpace:
-        """Student's t noise has no exact update. As in ssm, fit a posterior sample and move part of the way."""
+        """Student's t noise has no exact update. As in ssm, move part of the way to a sample's fit."""
         part, alpha = self.model.dynamics, SAMPLED_ALPHA if self.alpha is None else self.alpha
         fitted = one_step_copy(part)
         fitted.m_step(states, xs, self.data.inputs, [np.ones(x.shape, bool) for x in xs], self.data.tags)
