@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from linocs_adapters.ssm import repairs
 from linocs_adapters.ssm.arguments import Data
 from linocs_adapters.ssm.host import ssm
 from linocs_ssm.data.messages import listed, warn
@@ -46,6 +47,15 @@ def check_observations(emissions: Any, data: Data, lags: int, learning: bool) ->
     flat = rows.max(0, where=mask, initial=-np.inf) <= rows.min(0, where=mask, initial=np.inf)
     if learning and flat.all():
         raise ValueError("Every channel is constant or missing, so there are no dynamics to fit.")
+    if (
+        learning
+        and (constant := flat & mask.any(0)).any()
+        and type(emissions) is not repairs.GaussianEmissions
+    ):
+        raise ValueError(
+            f"These channels are constant, so their noise variance would shrink without end: "
+            f"{listed(np.flatnonzero(constant))}. Leave them out of datas, or use emissions='gaussian'."
+        )
     if learning and flat.any():
         warn(f"These channels are constant or missing, and show no latent: {listed(np.flatnonzero(flat))}.")
     return data
