@@ -15,6 +15,13 @@ from linocs_ssm.latent.emissions import Emissions, Evidence, Posterior, Sequence
 NEWTON_STEPS = 6
 
 
+class LatentFit(NamedTuple):
+    dynamics: StateSpace
+    emissions: Emissions
+    posterior: Posterior
+    log_likelihood: float = -np.inf
+
+
 class MarkovChain(NamedTuple):
     initial: Array  # (K,)
     transitions: list[Array]  # for each trial, (T - 1 or 1, K, K)

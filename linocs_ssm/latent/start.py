@@ -4,7 +4,7 @@ These rounds run on the compiled filter, and a hundred of them cost about as muc
 """
 
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from linocs_ssm.data.trials import Array
 from linocs_ssm.filtering.model import StateSpace, process_noise
 from linocs_ssm.latent.dynamics import LEAST_NOISE, Prior, exact_update
 from linocs_ssm.latent.emissions import Emissions, Evidence, Posterior, Sequences, channel_means
-from linocs_ssm.latent.inference import infer, smooth
+from linocs_ssm.latent.inference import LatentFit, infer, smooth
 from linocs_ssm.latent.polish import TOLERANCE
 from linocs_ssm.latent.subspace import from_components, from_lagged_covariances, linear_dynamics
 
@@ -21,13 +21,6 @@ TRIAL_ROUNDS, ROUNDS = 10, 150  # for each first guess, and then for the more li
 NOISE_SCALES = 3.0 ** np.arange(-4, 2)
 
 Learn = Literal["all", "noise", "nothing"]  # of the emissions
-
-
-class LatentFit(NamedTuple):
-    dynamics: StateSpace
-    emissions: Emissions
-    posterior: Posterior
-    log_likelihood: float = -np.inf
 
 
 def linear_start(data: Sequences, D: int, rounds: int = ROUNDS) -> LatentFit:

@@ -21,8 +21,8 @@ from linocs_ssm.decomposed.estimator import DecomposedLinocs
 from linocs_ssm.decomposed.solution import Solution
 from linocs_ssm.filtering.model import StateSpace
 from linocs_ssm.latent.emissions import Evidence, Sequences
-from linocs_ssm.latent.inference import smooth
-from linocs_ssm.latent.start import LatentFit, split_noise, start_behind, with_likeliest_noise
+from linocs_ssm.latent.inference import LatentFit, smooth
+from linocs_ssm.latent.start import split_noise, start_behind, with_likeliest_noise
 
 __all__ = ["DLDS"]
 

@@ -22,11 +22,10 @@ from linocs_adapters.ssm.views import (
     set_first_row,
 )
 from linocs_ssm.data.trials import Array
-from linocs_ssm.latent.emissions import channel_variances
-from linocs_ssm.latent.inference import filter_states
+from linocs_ssm.latent.emissions import Emissions, channel_variances
+from linocs_ssm.latent.inference import LatentFit, filter_states
 from linocs_ssm.latent.polish import polish
 from linocs_ssm.latent.start import (
-    LatentFit,
     linear_start,
     orthonormal,
     split_noise,
@@ -43,6 +42,7 @@ class Start(NamedTuple):
     kind: str
     arhmm: HMM  # holds the initial states, the transitions and the dynamics
     states: Array | None = None  # (T,), the most likely ones
+    emissions: Emissions | None = None
 
 
 def start_emissions(part: Any, data: Data, num_iters: int) -> LatentFit | None:
@@ -100,19 +100,20 @@ def lookahead_start(model: Any, data: Data, linear: LatentFit, restarts: int, **
     latents = _as_data(sequences.split(x if projected else linear.posterior.means), data)
     set_first_row(part, linear.posterior.means.mean(0), linear.posterior.spread)
 
-    def polished(kind: str, arhmm: HMM, states: Array, rounds: int) -> Start:
+    def polished(
+        kind: str, arhmm: HMM, states: Array, rounds: int, emissions: Emissions = linear.emissions
+    ) -> Start:
         """Exact steps with these states, then the filter's states, which are surer than an AR-HMM's."""
-        dynamics, prior, latent = (
-            dynamics_of(arhmm.observations),
-            prior_of(arhmm.observations),
-            linear.posterior,
-        )
+        fit, prior = LatentFit(dynamics_of(arhmm.observations), emissions, linear.posterior), prior_of(part)
         if part.lags == 1:
-            dynamics, latent = polish(dynamics, evidence, sequences, states, prior, rounds)
-        set_dynamics(arhmm.observations, dynamics)
-        chain = chain_of(arhmm, sequences.split(latent.means), data)
-        probabilities, log_likelihood = filter_states(dynamics, evidence, sequences, chain)
-        return Start(log_likelihood + prior.log_density(dynamics), kind, arhmm, probabilities.argmax(1))
+            fit = polish(fit, sequences, states, prior, rounds, _is_stock(model.emissions))
+        set_dynamics(arhmm.observations, fit.dynamics)
+        chain = chain_of(arhmm, sequences.split(fit.posterior.means), data)
+        seen = fit.emissions.evidence(sequences, linear.posterior)
+        probabilities, score = filter_states(fit.dynamics, seen, sequences, chain)
+        return Start(
+            score + prior.log_density(fit.dynamics), kind, arhmm, probabilities.argmax(1), fit.emissions
+        )
 
     def fitted(one_step: bool) -> Start:
         arhmm = as_arhmm(model, one_step)
@@ -141,8 +142,10 @@ def lookahead_start(model: Any, data: Data, linear: LatentFit, restarts: int, **
         starts.append(polished("linear", arhmm, np.zeros(len(x), int), rounds // 5))
     best = max(starts, key=lambda start: start.score)
     for _ in range(2):
-        assert best.states is not None
-        best = polished(best.kind, best.arhmm, best.states, rounds)
+        assert best.states is not None and best.emissions is not None
+        best = polished(best.kind, best.arhmm, best.states, rounds, best.emissions)
+    if _is_stock(model.emissions) and best.emissions and best.emissions.variance is not None:
+        model.emissions.inv_etas = np.log(best.emissions.variance)[None]
     return best
 
 
