@@ -9,6 +9,7 @@ import pandas as pd
 from linocs_ssm.data.containers import from_mne
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.io.columns import select
+from linocs_ssm.io.pickles import refuse_foreign_pickles
 from linocs_ssm.io.request import Found, Request, in_bytes, needs
 from linocs_ssm.io.text import TOO_BIG
 
@@ -47,6 +48,7 @@ def read_store(path: Path, sizes: dict[str, int], request: Request) -> Any:
     request.variable = request.variable and request.variable.lstrip("/")
     key = request.choose(list(sizes), str(path), "table")
     check_memory(4 * sizes[key], f"Reading {path} ({in_bytes(sizes[key])} unpacked)", TOO_BIG)
+    refuse_foreign_pickles(path)
     return pd.read_hdf(path, key)
 
 

@@ -2,6 +2,7 @@
 
 import sys
 from datetime import UTC, datetime
+from fractions import Fraction
 
 import h5py
 import mne
@@ -33,7 +34,7 @@ TABLES = {
     ),
     "turned.parquet": lambda path: FRAME.T.rename(columns=str).to_parquet(path),
     "x.feather": lambda path: FRAME.reset_index().to_feather(path),
-    "fixed.h5": lambda path: FRAME.to_hdf(path, key="x"),
+    "fixed.h5": lambda path: FRAME.assign(note="fine.").to_hdf(path, key="x"),
     "table.h5": lambda path: FRAME.to_hdf(path, key="a/b", format="table"),
 }
 
@@ -52,6 +53,16 @@ def test_a_typed_table_keeps_its_names_and_dates(tmp_path, name):
 def test_a_stored_index_of_trials_and_times_gives_trials(tmp_path):
     pd.concat([FRAME[:50], FRAME[:80]], keys=["a", "b"]).to_parquet(tmp_path / "x.parquet")
     assert list(map(len, read(tmp_path / "x.parquet").X)) == [50, 80]
+
+
+@pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
+@pytest.mark.parametrize("place", ["attribute", "column"])
+def test_a_store_with_pickled_objects_is_refused(tmp_path, place):
+    with pd.HDFStore(tmp_path / "x.h5") as store:
+        store["x"] = FRAME.assign(share=Fraction(1, 3)) if place == "column" else FRAME
+        store.get_storer("x").attrs.share = Fraction(1, 3) if place == "attribute" else 0
+    with pytest.raises(ValueError, match=r"x\.h5.*fractions.Fraction.*could run code"):
+        read(tmp_path / "x.h5")
 
 
 def test_several_tables_of_a_store_are_listed(tmp_path):
