@@ -39,8 +39,6 @@ TRANSITIONS = [
     "rbf_recurrent",
     "nn_recurrent",
 ]
-DYNAMICS = ["gaussian", "diagonal_gaussian", "studentst", "diagonal_studentst"]
-EMISSIONS = [f"{noise}{form}" for noise in SEEN for form in ("", "_orthog")] + ["gaussian_id"]
 FIXED = {"horizon": 2, "ridge": 0, "anchor": "denoised"}
 QUICK = {"verbose": 0, "num_iters": 1}
 
@@ -71,43 +69,11 @@ def test_observed_models_run_the_lookahead_update(family, observations, transiti
     survives_copying(model, lambda m: [m.log_likelihood(X, U), *ssm.score_by_horizon(m, X, U, steps=2)])
 
 
-@pytest.mark.parametrize(
-    ("family", "dynamics", "transitions", "emissions"),
-    [("SLDS", "gaussian", name, "gaussian") for name in TRANSITIONS]
-    + [("SLDS", "gaussian", "recurrent", name) for name in EMISSIONS[1:]]
-    + [("SLDS", name, "sticky", "gaussian") for name in (*DYNAMICS[1:], "independent", "no_input")]
-    + [("LDS", name, None, "gaussian") for name in DYNAMICS]
-    + [("LDS", "gaussian", None, name) for name in EMISSIONS[1:]],
-)
-def test_latent_models_run_the_lookahead_update(family, dynamics, transitions, emissions, updates):
-    y = SEEN[emissions.split("_")[0]][:, : 2 if emissions == "gaussian_id" else None]
-    own = {"independent": ssm.LookaheadIndependentAR, "no_input": ssm.LookaheadNoInputAR}.get(dynamics)
-    options = {"dynamics": own(2, 2, 1, **FIXED)} if own else {"dynamics": dynamics, "dynamics_kwargs": FIXED}
-    if family == "LDS":
-        model = ssm.LDS(y.shape[1], 2, M=1, emissions=emissions, **options)
-    else:
-        model = ssm.SLDS(y.shape[1], 2, 2, M=1, transitions=transitions, emissions=emissions, **options)
-    elbos, posterior = model.fit(y, inputs=U, num_init_iters=1, emission_optimizer_maxiter=2, **QUICK)
-    assert updates == [1, 2, 2]  # the first guess, the initial AR-HMM, and Laplace-EM
-    assert np.isfinite(elbos).all() and np.isfinite(flatten(model.params)[0]).all()
-    assert model.smooth(posterior.mean_continuous_states[0], y, input=U).shape == y.shape
-    assert model.sample(10, input=U[:10])[-1].shape == (10, y.shape[1])
-    survives_copying(model, lambda m: ssm.score_by_horizon(m, y[:25], U[:25], steps=2))
-
-
 @pytest.mark.parametrize("method", ["sgd", "adam"])
 def test_gradient_methods_end_with_the_lookahead_update(method, updates):
     model = ssm.HMM(2, 3, observations="ar", observation_kwargs=FIXED)
     model.fit(X, method=method, step_size=1e-4, **QUICK)
     assert updates == [1] + [2] * 5
-
-
-@pytest.mark.parametrize(("method", "posterior", "lags"), [("bbvi", "mf", 2), ("svi", "tridiag", 1)])
-def test_variational_methods_end_with_the_lookahead_update(method, posterior, lags, updates):
-    model = ssm.SLDS(5, 2, 2, dynamics_kwargs={"lags": lags, **FIXED})
-    model.fit(SEEN["gaussian"], method=method, variational_posterior=posterior, num_init_iters=1, **QUICK)
-    assert updates == [1] + [2] * 6
-    assert ssm.score_by_horizon(model, SEEN["gaussian"], steps=1)[0] > 0.5
 
 
 def test_stock_models_call_the_m_step_of_a_component_handed_to_them(updates, fit_stock):

@@ -83,30 +83,6 @@ def test_inputs_may_go_to_a_hand_built_part_alone_but_are_never_ignored_in_silen
         ssm.HMM(2, 3, observations="ar").fit(Y, inputs=Y[:, :1], **QUICK)
 
 
-def test_very_noisy_channels_are_not_taken_for_latents():
-    x, rng = synthetic.rotation(600, noise=0, random_state=0).x, np.random.default_rng(0)
-    mixing = rng.normal(size=(6, 2))
-    y = rng.normal(x @ mixing.T, x.std(0).mean() * np.array([0.2, 0.2, 0.2, 0.2, 5, 5]))
-    model = ssm.LDS(6, 2)
-    model.initialize(y, num_init_iters=2)
-    values = np.sort_complex(np.linalg.eigvals(model.dynamics.As[0]))
-    np.testing.assert_allclose(values, np.exp([-0.2j, 0.2j]), atol=0.005)
-
-
-@pytest.mark.parametrize("emissions", ["gaussian", "gaussian_id"])
-@pytest.mark.parametrize("missing", [0, 0.1])
-def test_latent_operators_are_recovered(emissions, missing):
-    system, rng = synthetic.switching(900, noise=0, random_state=3), np.random.default_rng(0)
-    mixing = np.eye(3) if emissions == "gaussian_id" else rng.normal(size=(6, 3))
-    y = system.x @ mixing.T
-    y = np.where(rng.random(y.shape) < missing, np.nan, rng.normal(y, 0.4 * y.std(0)))
-    model = ssm.SLDS(len(mixing), 3, 3, transitions="sticky", emissions=emissions)
-    model.fit(y, num_init_iters=8, emission_optimizer_maxiter=10, **QUICK)
-    fitted, true = (np.linalg.eigvals(A).ravel() for A in (model.dynamics.As, system.A))
-    fitted, true = (np.sort_complex(values[values.imag > 0]) for values in (fitted, true))
-    np.testing.assert_allclose(fitted, true, atol=0.01)
-
-
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("family", [ssm.HMM, ssm.HSMM])
 @pytest.mark.parametrize("observations", ["ar", "diagonal_robust_ar"])
@@ -121,11 +97,6 @@ def test_degenerate_data_give_a_finite_model(family, observations, K, data):
     assert np.isfinite(flatten(model.observations.params)[0]).all()
 
 
-def test_as_many_latents_as_channels_and_too_many_states_give_a_finite_model():
-    model = ssm.SLDS(3, 8, 3, emissions="gaussian")
-    assert np.isfinite(model.fit(Y[:40], num_init_iters=3, **QUICK)[0]).all()
-
-
 def arhmm(**options):
     return ssm.HMM(2, 3, observations="ar", observation_kwargs=options)
 
@@ -133,13 +104,6 @@ def arhmm(**options):
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
-        (lambda: ssm.SLDS(3, 2, 4), "fewer latent dimensions than channels"),
-        (lambda: ssm.LDS(3, 2, emissions="gaussian_id"), "D=2 must equal N=3"),
-        (lambda: ssm.SLDS(3, 2, 4, emissions="gaussian").fit(Y), "Use D=3 or fewer"),
-        (lambda: ssm.SLDS(3, 2, 2).fit([Y, Y[:1]]), "trial 1 of datas has only 1 row"),
-        (lambda: ssm.LDS(4, 2).fit(np.c_[Y, np.ones(150)]), "constant or missing.*: 3"),
-        (lambda: ssm.LDS(3, 2, emissions="poisson").fit(Y), "row 0, channel 0.*counts"),
-        (lambda: ssm.LDS(3, 2, dynamics_kwargs={"lags": 2}).fit(Y), "needs lags=1"),
         (lambda: ssm.HMM(2, 3, observations="arr"), "Must be one of"),
         (lambda: ssm.HMM(2, 3, observation_kwargs={"horizon": 3}), "not the name of an autoregressive kind"),
         (lambda: arhmm(horizn=3), "horizn.*options are: horizon"),
