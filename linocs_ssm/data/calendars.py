@@ -201,6 +201,8 @@ def as_times(index: Any) -> Any:
         return pd.DatetimeIndex(pd.to_datetime(list(index), utc=len(zones) > 1), name=index.name)
     if isinstance(first, datetime.timedelta):
         return pd.TimedeltaIndex(list(index), name=index.name)
+    if isinstance(first, str) and all(re.fullmatch(r"[12]\d{3}", str(cell)) for cell in index):
+        return index.astype(int)  # years, from the header of a table that was turned round
     if isinstance(first, (str, datetime.time)) and (kind := time_kind(list(map(str, index[:50])))):
         return parse_times(list(map(str, index)), kind).rename(index.name)
     return None

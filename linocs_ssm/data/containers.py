@@ -59,6 +59,8 @@ def unpack(X: Any, argument: str, channels: Sequence[str] = ()) -> Container | N
         return _from_xarray(X, argument)
     if is_a(X, "pynapple", "TsGroup", "Ts") or is_a(X, "neo", "SpikeTrain"):
         raise ValueError(f"{argument} holds spike times. Bin them first, with linocs_ssm.spike_rates.")
+    if is_a(X, "pynapple", "TsdTensor"):
+        raise ValueError(f"{argument} is a TsdTensor. Pass a TsdFrame, with one column for each channel.")
     if is_a(X, "pynapple", "TsdFrame", "Tsd"):
         return _from_pynapple(X)
     if is_a(X, "neo", "AnalogSignal", "IrregularlySampledSignal"):
@@ -213,6 +215,17 @@ def _from_polars(X: Any, argument: str, channels: Sequence[str]) -> Container:
 
 
 def _from_xarray(X: Any, argument: str) -> Container:
+    labels = {
+        own.dims[0]: name
+        for name, own in X.coords.items()
+        if own.ndim == 1
+        and own.dims[0] not in X.coords
+        and (is_called(name, TIME, CHANNEL) or own.dtype.kind in "MU")
+    }
+    if labels:  # coordinates that lie along a dimension of another name
+        inner = _from_xarray(X.swap_dims(labels), argument)
+        back = {name: dim for dim, name in labels.items()}
+        return _then(inner, lambda result: result.swap_dims(back))
     trial, time, channel = _axes(X, argument)
     dims = [dim for dim in (trial, time, channel) if dim is not None]
     ordered = X.transpose(*dims)

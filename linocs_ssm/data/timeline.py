@@ -16,7 +16,7 @@ from linocs_ssm.data.names import PERHAPS_TIME, TIME, is_called
 JITTER = 0.3  # of a step: a clock that is off by less is even
 HOLIDAYS = 0.08  # the largest share of working days on which an exchange is shut
 LONGEST_GAP = 100  # steps, where gaps would outnumber the rows many times over
-YEARS = range(1500, 2200)
+YEARS = range(1700, 2101)
 
 
 class TimeWarning(UserWarning):
@@ -68,7 +68,10 @@ class Timeline:
 
     def following(self, count: int) -> Any:
         """The index of the `count` rows after the last."""
-        last = self.index[[self.steps.argmax()]]
+        last, freq = self.index[[self.steps.argmax()]], getattr(self.index, "freq", None)
+        if freq is not None and self.index.dtype.kind == "M":
+            forward = freq if freq.n > 0 else -freq
+            return pd.date_range(last[0], periods=count + 1, freq=forward, name=self.index.name)[1:]
         return self.calendar.advance(last, self.step * np.arange(1, count + 1)).rename(self.index.name)
 
 
@@ -81,8 +84,7 @@ def timelines(indexes: Sequence[Any], origin: Origin) -> list[Timeline | None]:
             groups.setdefault((_kind(index), _is_time(index)), []).append(number)
     found: dict[int, Timeline] = {}
     for (_, is_time), numbers in groups.items():
-        lines = _on_one_grid([times[number] for number in numbers], is_time, origin)
-        found |= dict(zip(numbers, lines, strict=True))
+        found |= _on_one_grid({number: times[number] for number in numbers}, is_time, origin)
     return [found.get(number) for number in range(len(times))]
 
 
@@ -96,12 +98,18 @@ def _kind(index: Any) -> str:
 
 def _is_time(index: Any) -> bool:
     """Whole numbers may be mere row numbers, which sorting or filtering a table leaves in any order."""
-    return index.dtype.kind not in "iu" or (
-        index.name != "index" and is_called(index.name, TIME, PERHAPS_TIME)
-    )
+    if index.dtype.kind not in "iu":
+        return True
+    return _like_years(index) or (index.name != "index" and is_called(index.name, TIME, PERHAPS_TIME))
 
 
-def _on_one_grid(indexes: list[Any], is_time: bool, origin: Origin) -> list[Timeline]:
+def _like_years(index: Any) -> bool:
+    ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    return index.name is None and ordered and int(index[0]) in YEARS and int(index[-1]) in YEARS
+
+
+def _on_one_grid(trials: dict[int, Any], is_time: bool, origin: Origin) -> dict[int, Timeline]:
+    indexes = list(trials.values())
     for index in indexes:
         if (lacking := index.isna() | (index.dtype.kind == "f" and np.isinf(index))).any():
             raise ValueError(
@@ -109,30 +117,58 @@ def _on_one_grid(indexes: list[Any], is_time: bool, origin: Origin) -> list[Time
             )
     calendar = calendar_of(indexes)
     ticks = [calendar.ticks(index) for index in indexes]
-    orders = [
-        _time_order(own, index, origin, trial) if is_time else _row_order(own, index, origin, trial)
-        for trial, (own, index) in enumerate(zip(ticks, indexes, strict=True))
-    ]
+    ordered = _time_order if is_time else _row_order
+    orders = [ordered(own, trials[trial], origin, trial) for trial, own in zip(trials, ticks, strict=True)]
     gaps = [np.diff(own[order]) for own, order in zip(ticks, orders, strict=True)]
-    pooled = np.concatenate(gaps)
+    usual = [np.median(own) for own in gaps if len(own) > 20 and is_time]
+    if usual and max(own.min() for own in gaps if len(own) > 20) > (1 + JITTER) * min(usual) > 0:
+        _warn(
+            f"The trials of {origin.place} have different time steps, from {calendar.words(min(usual))} to "
+            f"{calendar.words(max(usual))}. Each row counts as one step. Resample them to one rate."
+        )
+        return {
+            trial: _on_one_grid({trial: index}, is_time, origin)[trial] for trial, index in trials.items()
+        }
     step, counts, is_regular = _count_steps(gaps, calendar)
-    shuffled = any(0.2 < (np.diff(own) < 0).mean() < 0.8 for own in ticks if len(own) > 5)
-    if is_time and shuffled and (counts is None or np.median(counts) > 1) and indexes[0].dtype.kind in "iuf":
+    if all(
+        getattr(index, "freq", None) and index.dtype.kind == "M" for index in indexes
+    ):  # even by its own word
+        is_regular &= counts is not None and (counts == 1).all()
+        counts = np.ones(sum(map(len, gaps)))
+    elif indexes[0].dtype.kind in "iuf" and is_time and (counts is None or (counts > 1).mean() > 0.5):
+        _refuse_disorder(ticks, origin)
+    counts = _reviewed(np.concatenate(gaps), counts, step, calendar if is_time else None, origin)
+    each = np.split(counts, np.cumsum([len(own) for own in gaps])[:-1])
+    lines = {}
+    for (trial, index), order, own in zip(trials.items(), orders, each, strict=True):
+        steps = np.empty(len(order), int)
+        steps[order] = np.concatenate([[0], np.cumsum(own)])
+        lines[trial] = Timeline(index, steps, calendar, step, is_time, is_regular)
+    return lines
+
+
+def _refuse_disorder(ticks: list[NDArray[Any]], origin: Origin) -> None:
+    if any(0.2 < (np.diff(own) < 0).mean() < 0.8 for own in ticks if len(own) > 5):
         raise ValueError(
             f"In {origin.place}, time runs backwards and forwards, and is uneven even when sorted. If it is "
             f"the time, sort the rows by it. If not, {origin.way_out}."
         )
-    if not is_time and ((pooled <= 0).any() or counts is None):
-        step, counts = 1.0, np.ones(len(pooled))
-    elif counts is None or (pooled < JITTER * step).any():
-        odd = abs(pooled / step - (1 if counts is None else counts)) > JITTER
+
+
+def _reviewed(
+    gaps: NDArray[Any], counts: NDArray[Any] | None, step: float, calendar: Calendar | None, origin: Origin
+) -> NDArray[Any]:
+    """The steps that each gap finally counts as. Row numbers have no calendar."""
+    if calendar is not None and (counts is None or (gaps < JITTER * step).any()):
+        odd = abs(gaps / step - (1 if counts is None else counts)) > JITTER
         _warn(
-            f"The time steps of {origin.place} are uneven: {odd.sum()} of {len(pooled)} differ from the "
-            f"usual {calendar.words(step)}, and they run from {calendar.words(pooled.min())} to "
-            f"{calendar.words(pooled.max())}. Each row still counts as one step. Resample it to even steps."
+            f"The time steps of {origin.place} are uneven: {odd.sum()} of {len(gaps)} differ from the "
+            f"usual {calendar.words(step)}, and they run from {calendar.words(gaps.min())} to "
+            f"{calendar.words(gaps.max())}. Each row still counts as one step. Resample it to even steps."
         )
-        counts, is_regular = np.ones(len(pooled)) if counts is None else counts, False
-    elif not is_time and (counts > 1).any():
+    if counts is None or (calendar is None and (gaps <= 0).any()):
+        return np.ones(len(gaps), int)
+    if calendar is None and (counts > 1).any():
         _warn(
             f"The row numbers of {origin.place} skip {int((counts - 1).sum())} rows, which count as missing "
             f"time steps. If no time passed there, {origin.way_out}."
@@ -143,13 +179,7 @@ def _on_one_grid(indexes: list[Any], is_time: bool, origin: Origin) -> list[Time
             f"{LONGEST_GAP} missing rows each. Pass the stretches between them as separate trials."
         )
         counts = np.minimum(counts, LONGEST_GAP + 1)
-    lines = []
-    each = np.split(counts.astype(int), np.cumsum([len(own) for own in gaps])[:-1])
-    for index, order, own in zip(indexes, orders, each, strict=True):
-        steps = np.empty(len(order), int)
-        steps[order] = np.concatenate([[0], np.cumsum(own)])
-        lines.append(Timeline(index, steps, calendar, step, is_time, is_regular))
-    return lines
+    return counts.astype(int)
 
 
 def _time_order(ticks: NDArray[Any], index: Any, origin: Origin, trial: int) -> NDArray[Any]:
@@ -157,6 +187,8 @@ def _time_order(ticks: NDArray[Any], index: Any, origin: Origin, trial: int) -> 
     rows, gaps = np.arange(len(ticks)), np.diff(ticks)
     if (gaps > 0).all():
         return rows
+    if index.dtype.kind in "iu" and index.name is None:
+        _warn(f"The rows of {origin.place} are numbered like years, newest first. If not, {origin.way_out}.")
     if (gaps < 0).sum() > (gaps > 0).sum():
         rows, gaps = rows[::-1], -gaps[::-1]
     order = rows[np.argsort(ticks[rows], kind="stable")]
@@ -185,12 +217,6 @@ def _interleaved(gaps: NDArray[Any], between: NDArray[Any]) -> bool:
 
 def _row_order(ticks: NDArray[Any], index: Any, origin: Origin, trial: int) -> NDArray[Any]:
     rows, gaps = np.arange(len(ticks)), np.diff(ticks)
-    if (gaps < 0).all() and len(gaps) and all(int(end) in YEARS for end in ticks[[0, -1]]):
-        _warn(
-            f"The rows of {origin.place} are numbered like years, so the last is the oldest. If not, "
-            f"{origin.way_out}."
-        )
-        return rows[::-1]
     if (gaps <= 0).any():
         row = int(np.argmax(gaps <= 0)) + 1
         _warn(

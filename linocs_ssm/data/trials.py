@@ -251,8 +251,12 @@ def _aligned(inputs: Trials, trials: Trials, number: int, extra: int) -> Array:
                 f"a row for each time of X{' and of the forecast' * bool(extra)}. To match row by row, pass "
                 "inputs.to_numpy()."
             )
+    if labelled and line is None and own.index.is_unique and source.index.is_unique and not extra:
+        found = source.index.get_indexer(own.index)  # labels that are no times
+        if (found >= 0).all():
+            return rows[found]
     if labelled and not timed and len(source) == count + extra:
-        if not np.array_equal(source.index, np.arange(len(source))):
+        if not (line and line.is_time) and not np.array_equal(source.index, np.arange(len(source))):
             message = "X and inputs have different indexes, and are matched row by row."
             warn(f"{message} If that is meant, pass inputs.to_numpy().")
     elif timed and not _timelines([source], "inputs")[0].is_plain:
@@ -348,6 +352,8 @@ def _container(X: Any, argument: str, names: Sequence[str]) -> Container | None:
         X = np.asarray(X)
     if not hasattr(X, "shape"):
         return None
+    if isinstance(X, np.ndarray) and X.dtype == object and X.ndim == 1 and X.size and np.ndim(X[0]):
+        return None  # trials, as scipy.io.loadmat gives a cell array
     if len(X.shape) == 3:
         return Container([X[i] for i in range(X.shape[0])], lambda results, _: np.stack(results), False)
     return Container([X])
@@ -412,6 +418,8 @@ def _as_numbers(table: Array, place: str, names: Sequence[str] | None) -> Array:
             raise ValueError(
                 f"{place} holds {kind}, {str(cell)!r}, {where}. "
                 "Convert that channel to numbers, with NaN for missing values, or leave it out."
+                + " If it names the channels of a long table, pivot that first."
+                * bool(names)
             )
         result[row, column] = cell
     return result

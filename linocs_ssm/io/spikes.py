@@ -1,7 +1,7 @@
 """Spike times to firing rates, by a Gaussian kernel (section 4.5 of the paper)."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import ndtr
@@ -59,6 +59,8 @@ def spike_rates(
     units = _units(spike_times)
     trains = _trains(units)
     observed = {name: own for name, times in units.items() if (own := _support(times)) is not None}
+    if intervals is None and is_a(spike_times, "pynapple", "TsGroup"):
+        observed = dict.fromkeys(units, cast(Any, spike_times).time_support.values)
     if intervals is None and len(observed) == len(units):
         intervals = _union(list(observed.values()), BIN_SIZE if isinstance(bin_size, str) else bin_size)
     intervals = _in_seconds(intervals)
@@ -146,7 +148,10 @@ def _support(train: Any) -> Array | None:
     """The (start, stop) spans in which a train was recorded, if it tells them."""
     if is_a(train, "neo", "SpikeTrain"):
         return np.array([_in_seconds([train.t_start, train.t_stop])])
-    return train.time_support.values if is_a(train, "pynapple", "Ts", "Tsd") else None
+    if not is_a(train, "pynapple", "Ts", "Tsd") or not len(train):
+        return None
+    spans = train.time_support.values
+    return None if np.array_equal(spans, [train.t[[0, -1]]]) else spans  # its default tells nothing
 
 
 def _union(supports: list[Array], shortest: float) -> Array:

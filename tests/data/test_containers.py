@@ -93,6 +93,7 @@ def test_nulls_in_polars_and_arrow_are_missing():
         CUBE.transpose("time", "roi", "trial").rename(trial="k", roi="where"),
         CUBE.isel(time=slice(None, None, -1)),
         CUBE.to_dataset("roi"),
+        CUBE.swap_dims(time="i", roi="j").transpose("trial", "j", "i"),
     ],
 )
 def test_xarray_has_its_axes_by_name(X):

@@ -110,6 +110,26 @@ def test_a_clock_that_was_put_back_keeps_the_order_of_the_rows():
     np.testing.assert_array_equal(trials.arrays[0], Y)
 
 
+def test_a_frequency_that_pandas_knows_is_even():
+    trials = as_trials(frame(dates("bh")[:N]))
+    assert trials.lengths == [N]
+    assert trials.wrap([Y[N:]], same_rows=False).index.equals(dates("bh")[N:])
+
+
+def test_trials_at_different_rates_get_a_warning():
+    with pytest.warns(UserWarning, match="different time steps, from 0.1 to 0.3"):
+        trials = as_trials([frame(step * np.arange(N)) for step in (0.1, 0.3)])
+    assert trials.lengths == [N, N]
+
+
+def test_numbers_that_look_like_years_are_times():
+    with pytest.warns(UserWarning, match="like years"):
+        trials = as_trials(frame(range(2020, 1990, -1)))
+    np.testing.assert_array_equal(trials.arrays[0], Y[29::-1])
+    with pytest.raises(ValueError, match="index of inputs lacks 3"):
+        as_inputs(frame(range(1994, 2024)), trials)
+
+
 def test_a_pause_of_a_year_does_not_fill_memory():
     with pytest.warns(UserWarning, match="separate trials"):
         trials = as_trials(frame(dates("ms")[:100].append(dates("ms", "2020")[:100])))
