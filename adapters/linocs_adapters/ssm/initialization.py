@@ -34,6 +34,7 @@ from linocs_ssm.latent.start import (
     with_noise_of,
 )
 
+STOCK = host.ssm.emissions.__name__, repairs.__name__  # the modules of ssm's own emissions
 LINEAR_ROUNDS = 6  # of the linear model's EM for each of `num_init_iters`, as they are so much cheaper
 
 
@@ -51,17 +52,16 @@ def start_emissions(part: Any, data: Data, num_iters: int) -> LatentFit | None:
     Returns that model, behind the emissions as they then are, or None if they are not linear.
     """
     sequences, rounds = sequences_of(data), LINEAR_ROUNDS * num_iters
-    like = emissions_of(part, data.inputs, data.tags) if _is_stock(part) else None
-    if like is not None and has_free_loadings(part):
+    if has_free_loadings(part) and (like := emissions_of(part, data.inputs, data.tags)):
         fit = with_noise_of(linear_start(sequences, part.D, rounds), like, sequences, rounds)
         fit = orthonormal(fit, sequences)
+        set_emissions(part, fit.emissions)
     else:
         initialize_emissions(part, data)
         if (emissions := emissions_of(part, data.inputs, data.tags)) is None:
             return None
-        fit = start_behind(emissions, sequences, "nothing" if like is None else "noise", rounds)
-    if like is not None:
-        set_emissions(part, fit.emissions)
+        fit = start_behind(emissions, sequences, "noise" if _learns_noise(part) else "nothing", rounds)
+        _set_noise(part, fit.emissions)
     return fit
 
 
@@ -106,7 +106,7 @@ def lookahead_start(model: Any, data: Data, linear: LatentFit, restarts: int, **
         """Exact steps with these states, then the filter's states, which are surer than an AR-HMM's."""
         fit, prior = LatentFit(dynamics_of(arhmm.observations), emissions, linear.posterior), prior_of(part)
         if part.lags == 1:
-            fit = polish(fit, sequences, states, prior, rounds, _is_stock(model.emissions))
+            fit = polish(fit, sequences, states, prior, rounds, _learns_noise(model.emissions))
         set_dynamics(arhmm.observations, fit.dynamics)
         chain = chain_of(arhmm, sequences.split(fit.posterior.means), data)
         seen = fit.emissions.evidence(sequences, linear.posterior)
@@ -144,8 +144,7 @@ def lookahead_start(model: Any, data: Data, linear: LatentFit, restarts: int, **
     for _ in range(2):
         assert best.states is not None and best.emissions is not None
         best = polished(best.kind, best.arhmm, best.states, rounds, best.emissions)
-    if _is_stock(model.emissions) and best.emissions and best.emissions.variance is not None:
-        model.emissions.inv_etas = np.log(best.emissions.variance)[None]
+    _set_noise(model.emissions, best.emissions)
     return best
 
 
@@ -168,9 +167,20 @@ def has_free_loadings(part: Any) -> bool:
     return _is_stock(part) and hasattr(part, "Cs")
 
 
+def _learns_noise(part: Any) -> bool:
+    """Whether ssm's own M-step will fit the noise anyway, so that the start may set it."""
+    stock = type(part).m_step.__module__ in STOCK
+    return stock and any(value is getattr(part, "inv_etas", None) for value in part.params)
+
+
+def _set_noise(part: Any, emissions: Emissions | None) -> None:
+    if emissions and emissions.variance is not None and _learns_noise(part):
+        part.inv_etas = np.log(emissions.variance)[None]
+
+
 def _as_data(xs: list[Array], data: Data) -> Data:
     return Data([np.nan_to_num(x) for x in xs], data.inputs, [~np.isnan(x) for x in xs], data.tags)
 
 
 def _is_stock(part: Any) -> bool:
-    return type(part).__module__ in (host.ssm.emissions.__name__, repairs.__name__)
+    return type(part).__module__ in STOCK

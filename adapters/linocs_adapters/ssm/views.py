@@ -59,8 +59,7 @@ def emissions_of(part: Any, inputs: list[Array], tags: list[Any]) -> Emissions |
 
 
 def set_emissions(part: Any, emissions: Emissions) -> None:
-    if hasattr(part, "Cs"):
-        part.Cs, part.Fs, part.ds = emissions.C[None], emissions.F[None], emissions.d[None]
+    part.Cs, part.Fs, part.ds = emissions.C[None], emissions.F[None], emissions.d[None]
     if emissions.variance is not None:
         part.inv_etas = np.log(emissions.variance)[None]
 

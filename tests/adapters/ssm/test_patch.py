@@ -24,6 +24,7 @@ def test_every_form_of_import_gives_our_model_until_the_patch_ends(form):
     assert inside["LDS"] is ours.LDS and after["LDS"] is host.ssm.LDS is not ours.LDS
 
 
+@pytest.mark.filterwarnings("ignore:divide by zero")  # in ssm's own semi-Markov transitions
 def test_a_script_that_binds_ssm_again_keeps_our_models_and_functions():
     y = np.random.randn(60, 2).cumsum(0)
     with ours.patch():
