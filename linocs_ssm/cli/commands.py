@@ -87,7 +87,9 @@ def predict(arguments: Namespace) -> None:
         score = model.score(trials, steps=steps, inputs=inputs)
         say(f"R² {steps} step{'s' * (steps > 1)} ahead: {score:.4g}")
         found = model.predict(trials, steps=steps, **options)
-    tables = found if level is None else [_with_bounds(*pair, level) for pair in zip(*found, strict=True)]
+    tables = (
+        found if level is None else [_with_bounds(mean, std, level) for mean, std in zip(*found, strict=True)]
+    )
     text = _prediction_table(tables)
     if out is None:
         sys.stdout.write(text)

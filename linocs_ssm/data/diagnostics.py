@@ -47,10 +47,7 @@ def _flaws(trials: Trials, deviation: Array, detrended: bool, inputs: Trials | N
             "trial: X.transpose(0, 2, 1), or transpose=True for a file."
         )
         return
-    chosen = range(0, len(trials.arrays), -(-len(trials.arrays) // SAMPLE_TRIALS))
-    size = max(SAMPLE_ROWS // len(chosen), 8 * BLOCKS)
-    samples = [_sample(trials.arrays[number], size) for number in chosen]
-    if found := _stray_values(trials, np.vstack(samples), deviation):
+    if found := _stray_values(trials, np.vstack(_samples(trials.arrays)), deviation):
         cases = "; ".join(f"{value:.6g} in channel {labels[channel]}" for channel, value in found[:5])
         yield (
             f"A few cells of X lie far from all others: {cases}{'; and more' * (len(found) > 5)}. They can "
@@ -58,8 +55,7 @@ def _flaws(trials: Trials, deviation: Array, detrended: bool, inputs: Trials | N
             f"missing={found[0][1]:.6g} when reading a file."
         )
         return
-    longest = int(np.argmax(trials.lengths))
-    start = read_rows(trials.arrays[longest], 0, SAMPLE_ROWS // 2)
+    start = _start(trials.arrays[np.argmax(trials.lengths)])
     counters = _counters(start)
     if counters.any() and not counters.all():
         yield (
@@ -72,20 +68,24 @@ def _flaws(trials: Trials, deviation: Array, detrended: bool, inputs: Trials | N
             "linocs_ssm.spike_rates. If they are running totals, take their differences."
         )
         return
-    if detrended:
-        return
+    if not detrended:
+        yield from _slow_flaws(trials, inputs, ~counters)
+
+
+def _slow_flaws(trials: Trials, inputs: Trials | None, judged: Array) -> Iterator[str]:
+    labels, longest = np.array(trials.labels), int(np.argmax(trials.lengths))
     driven = inputs.arrays if inputs is not None else [np.empty((length, 0)) for length in trials.lengths]
     advice = (
         "The operator will describe that, more than how the channels drive each other. To remove it, pass"
     )
+    samples = _samples(trials.arrays)
     which, beyond_doubt = _own_baselines(samples)
-    u = [_sample(driven[number], size) for number in chosen]
-    if (beyond_doubt and not u[0].size) or _confirmed(samples, u, which, "baselines"):
+    if (beyond_doubt and not driven[0].shape[1]) or _confirmed(samples, _samples(driven), which, "baselines"):
         yield (
             f"The trials have different baselines (means) in {_channels(labels[which])}. "
             f"{advice} detrend='baselines'."
         )
-    u = read_rows(driven[longest], 0, len(start))
+    start, u = _start(trials.arrays[longest]), _start(driven[longest])
     if cycles := _confirmed([start], [u], which := _cycling(start), "cycles"):
         yield (
             f"X has a strong cycle, with a period of about {cycles.periods[0]:.3g} rows, in "
@@ -93,7 +93,7 @@ def _flaws(trials: Trials, deviation: Array, detrended: bool, inputs: Trials | N
         )
     spread, u = (_sample(own[longest], SAMPLE_ROWS) for own in (trials.arrays, driven))
     periods = cycles.periods if len(spread) == trials.lengths[longest] else ()
-    if _confirmed([spread], [u], which := _trending(spread) & ~counters, "drift", periods).degree:
+    if _confirmed([spread], [u], which := _trending(spread) & judged, "drift", periods).degree:
         yield f"X has a strong trend in {_channels(labels[which])}. {advice} detrend='auto'."
 
 
@@ -111,6 +111,15 @@ def _channels(names: Array) -> str:
     return f"channel{'s' * (len(names) > 1)} {listed(names, 5)}"
 
 
+def _start(array: Array) -> Array:
+    return read_rows(array, 0, SAMPLE_ROWS // 2)
+
+
+def _samples(arrays: list[Array]) -> list[Array]:
+    chosen = arrays[:: -(-len(arrays) // SAMPLE_TRIALS)]
+    return [_sample(array, max(SAMPLE_ROWS // len(chosen), 8 * BLOCKS)) for array in chosen]
+
+
 def _sample(array: Array, size: int) -> Array:
     """The whole trial, or evenly spaced stretches of it."""
     length = array.shape[0]
@@ -125,7 +134,7 @@ def _stray_values(trials: Trials, sample: Array, deviation: Array) -> list[tuple
     """Channels with a value far outside the range of their others, and that value."""
     columns = list(sample.T)
     if len(sample) < sum(trials.lengths):  # a stray that the sample lacks shows in the whole's deviation
-        suspects = np.flatnonzero(deviation > 1.1 * np.nanstd(sample, 0))
+        suspects = np.flatnonzero(deviation > 1.1 * np.nanstd(sample, 0)).tolist()
         for array in trials.arrays if len(suspects) else []:
             for start in range(0, array.shape[0], 16 * SAMPLE_ROWS):
                 rows = read_rows(array, start, start + 16 * SAMPLE_ROWS)

@@ -24,6 +24,11 @@ CHANNEL = re.compile(
     r"(?:ch|chan|channel|sensor|electrode|neuron|unit|cell|roi|region|node|feature|var|variable|station|site"
     rf"|gene|series|signal|component)s?(?:[ _]?names?)?{_NUMBER}"
 )
+BOOKKEEPING = re.compile(
+    r"(?:.*[ _.])?(?:id|idx|index|uid)|no\.|nr\.?|unnamed: [\d.]+|level_\d"
+    r"|(?:rec(?:ord)?|obs(?:ervation)?|row|line|frame|sample|seq(?:uence)?|scan|serial|case|entry)"
+    r"[ _.]?(?:no\.?|nr|num|number|id|#)?"
+)
 
 
 def is_called(name: Any, *patterns: re.Pattern[str]) -> bool:
@@ -43,3 +48,8 @@ def distinct(names: Iterable[Any]) -> list[str]:
         taken.add(name)
         result.append(name)
     return result
+
+
+def places(wanted: Iterable[Any], among: Iterable[Any]) -> list[int]:
+    found = {name: place for place, name in enumerate(among)}
+    return [found[name] for name in wanted]

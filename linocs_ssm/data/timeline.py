@@ -135,7 +135,11 @@ def _on_one_grid(trials: dict[int, Any], is_time: bool, origin: Origin) -> dict[
     ):  # even by its own word
         is_regular &= counts is not None and (counts == 1).all()
         counts = np.ones(sum(map(len, gaps)))
-    elif indexes[0].dtype.kind in "iuf" and is_time and (counts is None or (counts > 1).mean() > 0.5):
+    elif (
+        indexes[0].dtype.kind in "iuf"
+        and is_time
+        and (counts is None or 2 * (counts > 1).sum() > len(counts))
+    ):
         _refuse_disorder(ticks, origin)
     counts = _reviewed(np.concatenate(gaps), counts, step, calendar if is_time else None, origin)
     each = np.split(counts, np.cumsum([len(own) for own in gaps])[:-1])

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from linocs_ssm.data.alignment import aligned, other_length, pair_trials, spread_out
 from linocs_ssm.data.containers import Container, is_pandas, unpack
 from linocs_ssm.data.memory import check_memory
-from linocs_ssm.data.messages import warn
-from linocs_ssm.data.names import distinct
+from linocs_ssm.data.names import distinct, places
 
 if TYPE_CHECKING:
     from linocs_ssm.data.timeline import Timeline
@@ -89,7 +89,7 @@ class Trials:
             return type(source)(result[:, 0], index=index, name=source.name)
         own = _column_names(source)
         if sorted(own) == sorted(self.labels):
-            result = result[:, _places(own, self.labels)]
+            result = result[:, places(own, self.labels)]
         return type(source)(result, index=index, columns=source.columns)
 
 
@@ -131,19 +131,19 @@ def as_inputs(
         raise ValueError("The model was fitted without inputs. Leave inputs= out, or fit again with them.")
     given = _as_given(inputs, "inputs", names, n_inputs, False)
     if isinstance(trials, Trials):
-        _pair_trials(given, trials)
+        pair_trials(given, trials)
     if len(given.arrays) != len(lengths):
         raise ValueError(
             f"inputs has {len(given.arrays)} trials, but {len(lengths)} are needed. "
             "Pass one array of inputs for each trial."
         )
     if isinstance(trials, Trials):
-        given.arrays = [_aligned(given, trials, number, extra) for number in range(len(lengths))]
+        given.arrays = [aligned(given, trials, number, extra) for number in range(len(lengths))]
     else:
         given = _in_time_order(given, "inputs")
     for number, (found, needed) in enumerate(zip(given.lengths, lengths, strict=True)):
         if found != needed:
-            raise _other_length(number, found, needed)
+            raise other_length(number, found, needed)
     return given
 
 
@@ -176,123 +176,21 @@ def _as_given(
     return Trials(arrays, None if names is None else list(names), sources, layout, containers)
 
 
-def _timelines(sources: Sequence[Any], argument: str) -> "dict[int, Timeline]":
-    indexes = [source.index if is_pandas(source) else None for source in sources]
+def _in_time_order(trials: Trials, argument: str) -> Trials:
+    indexes = [source.index if is_pandas(source) else None for source in trials.sources]
     if all(index is None for index in indexes):
-        return {}
+        return trials
     from linocs_ssm.data.timeline import Origin, timelines
 
     lines = timelines(indexes, Origin(argument, "drop the index with reset_index(drop=True)"))
-    return {number: line for number, line in enumerate(lines) if line is not None}
-
-
-def _in_time_order(trials: Trials, argument: str) -> Trials:
-    trials.timelines = _timelines(trials.sources, argument)
+    trials.timelines = {number: line for number, line in enumerate(lines) if line is not None}
     for number, line in trials.timelines.items():
         if not line.is_plain:
             check_memory(
                 8 * line.length * trials.n_channels, f"{argument} with its gaps", "Cut it into trials."
             )
-            trials.arrays[number] = _spread_out(trials.arrays[number], line.steps)
+            trials.arrays[number] = spread_out(trials.arrays[number], line.steps)
     return trials
-
-
-def _spread_out(rows: Array, steps: Array) -> Array:
-    grid = np.full((steps.max() + 1, rows.shape[1]), np.nan)
-    grid[steps] = rows
-    return grid
-
-
-def _pair_trials(inputs: Trials, trials: Trials) -> None:
-    """Give the inputs the trials of X: by their labels, or by their rows if one table holds them all."""
-    if trials.layout != "stack":
-        return
-    own, theirs = inputs.containers[0], trials.containers[0]
-    if inputs.layout == "stack" and own.keys and theirs.keys:
-        if lacking := set(theirs.keys) - set(own.keys):
-            label = ", ".join(map(str, next(key for key in theirs.keys if key in lacking)))
-            raise ValueError(f"The index of inputs lacks the trial {label} of X. Give both the same trials.")
-        order = _places(theirs.keys, own.keys)
-        inputs.arrays, inputs.sources = [inputs.arrays[n] for n in order], [inputs.sources[n] for n in order]
-    elif inputs.layout == "one" and theirs.rows and _tells_time(inputs.sources[0]):
-        inputs.arrays, inputs.sources = inputs.arrays * len(theirs.rows), inputs.sources * len(theirs.rows)
-    elif inputs.layout == "one" and theirs.rows and inputs.lengths[0] == sum(map(len, theirs.rows)):
-        inputs.arrays = inputs.sources = [inputs.arrays[0][rows] for rows in theirs.rows]
-
-
-def _tells_time(source: Any) -> bool:
-    if not is_pandas(source):
-        return False
-    from linocs_ssm.data.timeline import tells_time
-
-    return tells_time(source.index)
-
-
-def _aligned(inputs: Trials, trials: Trials, number: int, extra: int) -> Array:
-    """One trial's inputs on its grid of steps."""
-    rows, source, line = inputs.arrays[number], inputs.sources[number], trials.timelines.get(number)
-    own, timed = trials.sources[number], _tells_time(source)
-    count, labelled = own.shape[0], is_pandas(source) and is_pandas(own)
-    same = labelled and len(source) == count + extra and source.index[:count].equals(own.index)
-    if same and not (extra and timed):
-        return _row_by_row(rows, line, number, extra)
-    if labelled and line is not None and (timed if line.is_time else not timed):
-        from linocs_ssm.data.timeline import rows_at
-
-        found = rows_at(line, source.index, extra)
-        lacking = np.append(found[line.steps], found[line.length :]) < 0
-        if not lacking.any() and (timed or len(source) != count + extra or set(found) >= set(range(count))):
-            return np.where(found[:, None] < 0, np.nan, rows[found])
-        if timed:
-            raise ValueError(
-                f"The index of inputs lacks {lacking.sum()} of the times that are needed, such as "
-                f"{line.index.append(line.following(max(extra, 1)))[lacking.argmax()]}"
-                f", or repeats them. Its own run from {source.index.min()} to {source.index.max()}. Give it "
-                f"a row for each time of X{' and of the forecast' * bool(extra)}. To match row by row, pass "
-                "inputs.to_numpy()."
-            )
-    if labelled and line is None and own.index.is_unique and source.index.is_unique and not extra:
-        found = source.index.get_indexer(own.index)  # labels that are no times
-        if (found >= 0).all():
-            return rows[found]
-    if labelled and not timed and len(source) == count + extra:
-        if not (line and line.is_time) and not np.array_equal(source.index, np.arange(len(source))):
-            message = "X and inputs have different indexes, and are matched row by row."
-            warn(f"{message} If that is meant, pass inputs.to_numpy().")
-    elif timed and not _timelines([source], "inputs")[0].is_plain:
-        raise ValueError(
-            "The index of inputs is out of order or leaves out steps, and X has no times to match it to. "
-            "Give X the same index. To match row by row, pass inputs.to_numpy()."
-        )
-    return _row_by_row(rows, line, number, extra)
-
-
-def _row_by_row(rows: Array, line: "Timeline | None", number: int, extra: int) -> Array:
-    if line is None or line.is_plain:
-        return rows
-    in_order = bool((np.diff(line.steps) > 0).all())
-    if in_order and len(rows) == line.length + extra:
-        return rows
-    if len(rows) != len(line.steps) + extra:
-        raise _other_length(number, len(rows), len(line.steps) + extra)
-    if extra and not in_order:
-        raise ValueError(
-            "X is not in time order, so it is not clear which rows of inputs belong to the forecast. "
-            "Give inputs an index of times too, or sort both."
-        )
-    return _spread_out(rows, np.append(line.steps, line.length + np.arange(extra)))
-
-
-def _other_length(number: int, found: int, needed: int) -> ValueError:
-    return ValueError(
-        f"trial {number} of inputs has {found} rows, but {needed} are needed. "
-        "Pass one row of inputs for each step: u[t] drives x[t]."
-    )
-
-
-def _places(wanted: Sequence[Any], among: Sequence[Any]) -> list[int]:
-    places = {name: place for place, name in enumerate(among)}
-    return [places[name] for name in wanted]
 
 
 def read_rows(array: Any, start: int, stop: int) -> Array:
@@ -428,7 +326,7 @@ def _as_numbers(table: Array, place: str, names: Sequence[str] | None) -> Array:
 def _match_columns(array: Array, own: list[str], names: Sequence[str] | None, place: str) -> Array:
     expected = _positions(len(own)) if names is None else list(names)
     if sorted(own) == sorted(expected):
-        return array if own == expected else np.ascontiguousarray(array[:, _places(expected, own)])
+        return array if own == expected else np.ascontiguousarray(array[:, places(expected, own)])
     if names is None or own == _positions(len(own)):
         return array  # one side has no names to match by
     lacks, extra = [n for n in expected if n not in own], [n for n in own if n not in expected]

@@ -192,7 +192,7 @@ def _flatten_hdf5(node: Any, name: str) -> Iterator[tuple[str, Any]]:
 
         shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
         _check_size(Path(node.file.filename), math.prod(shape))
-        parts = [node[key][()] if key in node else [] for key in ("data", "ir", "jc")]
+        parts: list[Any] = [node[key][()] if key in node else [] for key in ("data", "ir", "jc")]
         yield name, csc_array(tuple(parts), shape).toarray()
     elif node.attrs.get("MATLAB_empty"):  # its content is its shape
         yield name, np.empty(0)

@@ -21,7 +21,7 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 _SPACES = " \u00a0\u202f\u2009'\u2019"  # between thousands, in either convention
 _NUMBER = {
     mark: re.compile(
-        rf"[-+\u2212]?[$€£¥]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_SPACES[1:]}]\d{{3}})+)(?:[{mark}]\d*)?"
+        rf"[-+\u2212]?[$€£¥]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+)(?:[{mark}]\d*)?"
         rf"|[{mark}]\d+)(?:[eED][-+]?\d+)?(?:\s?[%$€£¥])?|[-+]?(?i:inf|infinity)"
     )
     for mark, other in (".,", ",.")

@@ -165,7 +165,12 @@ def _refuse_gaps(table: Table, name: str, lacking: Array) -> None:
 def _compact_dates(values: Array, name: str) -> Any:
     """Numbers such as 20150101 as dates, or None if they are not that."""
     digits = len(f"{values[0]:.0f}")
-    if digits not in _COMPACT or (values % 1).any() or not 1800 <= values[0] // 10 ** (digits - 4) < 2100:
+    if (
+        digits not in _COMPACT
+        or (values % 1).any()
+        or abs(values).max() > 1e14
+        or not 1800 <= values[0] // 10 ** (digits - 4) < 2100
+    ):
         return None
     new_year = digits == 6 and 89 in abs(np.diff(values))  # from 199912 to 200001
     if digits not in (8, 12, 14) and not (new_year or re.search("date|month|period|yyyy", name.lower())):
@@ -179,6 +184,8 @@ def _compact_dates(values: Array, name: str) -> Any:
 def _from_parts(table: Table, names: dict[str, str]) -> Any:
     parts = {part: _complete(table, name) for part, name in names.items() if part not in _SECONDS}
     year = parts["year"]
+    month: Any
+    later: Any  # days after the first of that month
     if "month" in parts and ("day" in parts or "ordinal" not in parts):
         month, later = parts["month"], parts.get("day", 1) - 1
     elif "ordinal" in parts or "day" in parts:

@@ -1,9 +1,8 @@
 """Give each column of a table its part: channel, input, time, or the label of a trial or a channel."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,21 +11,19 @@ import pandas as pd
 from linocs_ssm.data.diagnostics import like_spike_times
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.messages import listed, warn
-from linocs_ssm.data.names import CHANNEL, PERHAPS_TIME, PERHAPS_TRIAL, TRIAL, distinct, is_called
+from linocs_ssm.data.names import (
+    BOOKKEEPING,
+    PERHAPS_TRIAL,
+    TRIAL,
+    is_called,
+)
 from linocs_ssm.data.timeline import Origin, TimeWarning, timelines
 from linocs_ssm.data.trials import Array
-from linocs_ssm.io.cells import as_name
-from linocs_ssm.io.clocks import date_parts, time_axis, time_columns
 from linocs_ssm.io.grids import lines_named
-from linocs_ssm.io.headers import INDEX
+from linocs_ssm.io.long import arrangement, widened
 from linocs_ssm.io.request import Found, Request
 from linocs_ssm.io.tables import Table
 
-_BOOKKEEPING = re.compile(
-    r"(?:.*[ _.])?(?:id|idx|index|uid)|no\.|nr\.?|unnamed: [\d.]+|level_\d"
-    r"|(?:rec(?:ord)?|obs(?:ervation)?|row|line|frame|sample|seq(?:uence)?|scan|serial|case|entry)"
-    r"[ _.]?(?:no\.?|nr|num|number|id|#)?"
-)
 _CONFIDENCE = re.compile(r"(?:(.*)[_ .])?(likelihood|score)(?: \(\d+\))?")
 
 
@@ -44,8 +41,8 @@ def table_trials(table: Table) -> Found:
     whole = table
     if table.row != "row" and (empty := table.frame.isna().all(axis=1)).any():
         table = replace(table, frame=table.frame[~empty])
-    labels = [trials] * bool(trials) if trials != "auto" else _trial_columns(table, free)
-    labels, keys, clocks, axis = _arrangement(table, free, labels, time, trials == "auto")
+    labels = _trial_columns(table, free) if trials == "auto" else [trials] if trials else []
+    labels, keys, clocks, axis = arrangement(table, free, labels, time, trials == "auto")
     if table is not whole and not (clocks or labels):
         gaps = lines_named(whole.frame.index.difference(table.frame.index))
         warn(
@@ -53,7 +50,7 @@ def table_trials(table: Table) -> Found:
             "there, delete them."
         )
         table = whole
-    rows = _groups(table, labels)
+    rows = table.groups(labels)
     if labels:
         table.note(f"column {listed(map(repr, labels))} labels {len(rows)} trials, and is not a channel.")
     if clocks:
@@ -74,7 +71,7 @@ def table_trials(table: Table) -> Found:
     )
     values = pd.DataFrame(table.block(names), axis, names, copy=False)
     if keys:
-        frames, lines = _widened(table, values, keys, rows), None
+        frames, lines = widened(table, values, keys, rows), None
     else:
         frames = [values.iloc[own] if clocks else values.iloc[own].reset_index(drop=True) for own in rows]
         lines = [table.frame.index[own] for own in rows] if table.row == "line" else None
@@ -163,66 +160,6 @@ def _trial_columns(table: Table, free: list[str]) -> list[str]:
     return labels
 
 
-def _groups(table: Table, labels: Sequence[str]) -> list[Array]:
-    """The rows of each combination of labels, in the order in which they first appear."""
-    if not labels:
-        return [np.arange(len(table.frame))]
-    for name in labels:
-        if (blank := table.frame[name].isna()).any():
-            raise ValueError(
-                f"{table.where(int(blank.argmax()), name)}: the row has no label. Label every row."
-            )
-    codes = table.frame.groupby(list(labels), sort=False, observed=True).ngroup().to_numpy()
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-
-
-def _arrangement(
-    table: Table, free: list[str], labels: list[str], time: str | None, may_add_trials: bool
-) -> tuple[list[str], list[str], list[str], Any]:
-    """The columns that label trials, those that name channels, those that tell the time, and the time.
-
-    Where times repeat, another column must tell the rows apart: the table is long, or holds trials.
-    """
-
-    def timed(keys: Sequence[str]) -> tuple[list[str], Any, float]:
-        rows = _groups(table, [*labels, *keys])
-        candidates = [name for name in free if name not in {*labels, *keys}]
-        clocks = time_columns(table, candidates, rows) if time == "auto" else [time] if time else []
-        if keys and not clocks:  # the rows of a long table may be in any order
-            clocks = [name for name in candidates if is_called(name, PERHAPS_TIME) and name in table.plain][
-                :1
-            ]
-        if not clocks:
-            return [], None, 0
-        axis = time_axis(table, clocks, rows)
-        clocks.sort(key=lambda name: name != axis.name)
-        return clocks, axis, sum(axis[own].duplicated().sum() for own in rows) / len(axis)
-
-    plain = timed([])
-    trials = _groups(table, labels)
-    for keys in _key_candidates(table, [name for name in free if name not in labels]) if time else []:
-        clocks, axis, repeats = timed(keys)
-        if clocks and repeats < 0.05 and 4 * sum(axis[own].duplicated().sum() for own in trials) > len(axis):
-            more = [name for name in keys if may_add_trials and is_called(name, PERHAPS_TRIAL)]
-            return labels + more, [name for name in keys if name not in more], clocks, axis
-    return labels, [], *plain[:2]
-
-
-def _key_candidates(table: Table, names: list[str]) -> Iterator[Sequence[str]]:
-    """Columns of names or codes that repeat, alone and then together."""
-    keys, parts = [], date_parts(table, names).values()
-    narrow = len(set(table.frame) - {INDEX}) == 3  # time, name and value
-    for name in names:
-        coded = narrow or is_called(name, CHANNEL, PERHAPS_TRIAL, _BOOKKEEPING)
-        if name in parts or not (table.holds_words(name) or (coded and table.frame[name].dtype.kind in "iu")):
-            continue
-        column = table.frame[name]
-        keys += [name] * bool(column.notna().all() and 1 < column.nunique() <= len(column) / 2)
-    keys = sorted(keys, key=table.plain.__contains__)[:6]
-    for count in (1, 2, 3):
-        yield from combinations(keys, count)
-
-
 def _without_remarks(table: Table, names: list[str], chosen: set[str]) -> list[str]:
     """Without the columns that are no measurements, unless they were asked for."""
     known, faults = set(names), dict[str, list[str]]()
@@ -234,7 +171,7 @@ def _without_remarks(table: Table, names: list[str], chosen: set[str]) -> list[s
             faults.setdefault("text", []).append(name)
         elif confidence and (confidence[2] == "likelihood" or f"{name[:-5]}x" in known):
             faults.setdefault("a tracker's likelihoods", []).append(name)
-        elif is_called(name, _BOOKKEEPING, PERHAPS_TRIAL) and _is_bookkeeping(
+        elif is_called(name, BOOKKEEPING, PERHAPS_TRIAL) and _is_bookkeeping(
             table.numbers(name, lenient=True), name
         ):
             faults.setdefault("record numbers or ids", []).append(name)
@@ -255,44 +192,6 @@ def _is_bookkeeping(values: Array, name: str) -> bool:
     is_id = re.fullmatch(r"(?:.*[ _.])?u?id", name.lower())
     ordered = (steps >= 0).all() or len(np.unique(values)) == len(values) or np.mean(steps == 1) > 0.8
     return bool((values % 1 == 0).all() and (is_id or ordered))
-
-
-def _widened(table: Table, values: Any, keys: list[str], trials: list[Array]) -> list[Any]:
-    """A long table's trials, with a channel for each name in `keys` and each column of values."""
-    groups = _groups(table, keys)
-    codes = np.empty(len(values), int)
-    for code, rows in enumerate(groups):
-        codes[rows] = code
-    firsts = [rows[0] for rows in groups]
-    fixed = values.groupby(codes).nunique().max() <= 1
-    if fixed.any() and not fixed.all():
-        table.note(
-            f"left out for describing a {keys[0]!r}, not a time: {listed(map(repr, values.columns[fixed]))}."
-        )
-        values = values.loc[:, ~fixed]
-    labels = [
-        "_".join(map(as_name, own)) for own in zip(*(table.texts(key, firsts) for key in keys), strict=True)
-    ]
-    names = distinct(label + f"_{name}" * (values.shape[1] > 1) for label in labels for name in values)
-    table.request.check_width(len(names), table.place, "a long table")
-    frames = []
-    for rows in trials:
-        steps, times = values.index[rows].factorize(sort=True)
-        if (twice := pd.Index(steps * len(groups) + codes[rows]).duplicated()).any():
-            row = rows[twice.argmax()]
-            raise ValueError(
-                f"{table.where(row, keys[0])}: {labels[codes[row]]!r} has a second row for the time "
-                f"{values.index[row]}. Keep one of the two."
-            )
-        check_memory(16 * len(times) * len(names), f"Reading {table.place}", "Keep fewer names or times.")
-        wide = np.full((len(times), len(groups), values.shape[1]), np.nan)
-        wide[steps, codes[rows]] = values.to_numpy()[rows]
-        frames.append(pd.DataFrame(wide.reshape(len(times), -1), times.rename(values.index.name), names))
-    table.note(
-        f"the table is long, so each of the {len(groups)} names in column {listed(map(repr, keys))} gives a "
-        f"channel of {listed(map(repr, values))}. If they are trials instead, pass trials={keys[0]!r}."
-    )
-    return frames
 
 
 def _point_out_rising(table: Table, frame: Any, candidates: list[str]) -> None:

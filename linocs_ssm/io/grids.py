@@ -88,7 +88,9 @@ def _separator(lines: Sequence[str], decimal: str) -> str:
             strays[separator] = sum(len(cell) for row in rows for cell in row if is_word(cell))
     if strays:
         return min(strays, key=strays.__getitem__)
-    return " " if 2 * sum(is_word(line.strip(' "')) for line in lines) > len(lines) else ";"
+    lines = [line.strip(' "') for line in lines]
+    spaced = sum(is_word(line) or bool(re.fullmatch(r"[-+\d.,]+(?: [\d.,]+)+", line)) for line in lines)
+    return " " if 2 * spaced > len(lines) else ";"
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 
 from linocs_ssm.data.names import TIME, is_called
 from linocs_ssm.io.cells import as_name, is_value, is_word
@@ -88,7 +87,10 @@ def joined_names(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def _unmerged(cells: list[str]) -> list[str]:
     """A name that spans several columns stands in the first of them only."""
-    return [cells[0], *accumulate(cells[1:], lambda left, cell: cell or left)]
+    names = list(cells)
+    for place in range(2, len(names)):
+        names[place] = names[place] or names[place - 1]
+    return names
 
 
 def n_used(cells: Sequence[str]) -> int:

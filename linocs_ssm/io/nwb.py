@@ -46,7 +46,7 @@ def read_nwb(path: Path, request: Request) -> Found:
         return _read_series(series[name], session, path, request)
 
 
-def _continuous(session: Any, kind: type) -> dict[str, Any]:
+def _continuous(session: Any, kind: Any) -> dict[str, Any]:
     """The series of numbers, by name, or by path where names repeat."""
     found = [
         own
@@ -91,7 +91,7 @@ def _read_series(series: Any, session: Any, path: Path, request: Request) -> Fou
             raise ValueError(f"{place} has no rows within the trials. Pass trials=None.")
     found = select(frames, request, place)
     found.frames, found.dt = in_time_order(found.frames, Origin(place, "mend its timestamps"), request)
-    found.regions = regions and dict(zip(names, regions, strict=True))
+    found.regions = dict(zip(names, regions, strict=True)) if regions else None
     request.note(f"{place}: {len(names)} channels at {1 / (found.dt or step):.6g} Hz, in {series.unit}.")
     return found
 

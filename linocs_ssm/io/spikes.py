@@ -58,7 +58,7 @@ def spike_rates(
     check_amount("sigma", sigma, also=[None])
     units = _units(spike_times)
     trains = _trains(units)
-    observed = {name: own for name, times in units.items() if (own := _support(times)) is not None}
+    observed = {name: seen for name, times in units.items() if (seen := _support(times)) is not None}
     if intervals is None and is_a(spike_times, "pynapple", "TsGroup"):
         observed = dict.fromkeys(units, cast(Any, spike_times).time_support.values)
     if intervals is None and len(observed) == len(units):

@@ -66,6 +66,18 @@ class Table:
         cells = self.texts(name, present[:: len(present) // 200 + 1])
         return [cell for cell in cells if not is_missing(cell) and cell not in self.request.missing]
 
+    def groups(self, labels: Sequence[str]) -> list[Array]:
+        """The rows of each combination of labels, in the order in which they first appear."""
+        if not labels:
+            return [np.arange(len(self.frame))]
+        for name in labels:
+            if (blank := self.frame[name].isna()).any():
+                raise ValueError(
+                    f"{self.where(int(blank.argmax()), name)}: the row has no label. Label every row."
+                )
+        codes = self.frame.groupby(list(labels), sort=False, observed=True).ngroup().to_numpy()
+        return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
     def holds_words(self, name: str) -> bool:
         if name in self.plain:
             return False
@@ -80,12 +92,14 @@ class Table:
         values = np.empty((len(self.frame), len(names)))
         plain = np.array([name in self.plain for name in names], bool)
         values[:, plain] = self.frame[list(compress(names, plain))].to_numpy(float, na_value=np.nan)
-        for column in np.flatnonzero(~plain):
+        for column in np.flatnonzero(~plain).tolist():
             values[:, column] = self._parsed(names[column], lenient)
         for mark in self.request.missing:
             if (code := as_number(mark, ".")) is not None:  # a huge one is seldom typed in full
                 values[np.isclose(values, code, rtol=1e-7 if abs(code) < 1e10 else 1e-3, atol=0)] = np.nan
-        if not lenient and np.isinf(values).any():
+        if lenient:
+            values[np.isinf(values)] = np.nan
+        if np.isinf(values).any():
             row, column = np.argwhere(np.isinf(values))[0]
             where = self.where(row, names[column])
             raise ValueError(f"{where}: the value is infinity. To treat it as missing, pass missing=inf.")
@@ -229,8 +243,8 @@ def _ends_in_sums(table: Table) -> bool:
         if not is_value(last):
             continue
         values = table.numbers(name, lenient=True)
-        above = np.nan_to_num(values[:-1], posinf=0, neginf=0)
+        above = np.nan_to_num(values[:-1])
         if not abs(values[-1] - above.sum()) <= 1e-4 * abs(above).sum() / np.sqrt(len(above)):
             return False
-        agreeing += np.count_nonzero(above) > 2
+        agreeing += int(np.count_nonzero(above) > 2)
     return agreeing > 1 or (agreeing == 1 and len(table.frame) > 30)

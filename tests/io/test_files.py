@@ -60,6 +60,7 @@ FORMS = {
     "decimal commas and tabs": CLEAN.replace(",", "\t").replace(".", ","),
     "thousands points": CLEAN.replace(",", ";").replace(".", ",").replace("1030", "1.030"),
     "thousands commas": CLEAN.replace("1030.25", '"1,030.25"'),
+    "thousands spaces": CLEAN.replace(",", ";").replace(".", ",").replace("1030", "1 030"),
     "minus sign": CLEAN.replace("-", "\u2212"),
     "declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
     "title": "Pelts\n" + CLEAN,
@@ -144,6 +145,10 @@ def test_a_time_column_is_the_axis_and_a_note_says_so(saved, name, cells, dt):
 def test_a_channel_with_a_name_like_time_stays_a_channel(saved):
     assert "T" in read(saved(with_column("T", [20.5, 21, 20, 22, 21, 20]))).X
     assert "time" in read(saved(with_column("time", range(6))), time=None).X
+
+
+def test_spaces_between_three_digits_part_columns(saved):
+    assert read(saved("120 340 560\n980 210 430\n150 770 610\n")).X.shape == (3, 3)
 
 
 def test_a_long_gap_at_the_start_is_no_title(saved):
