@@ -13,6 +13,7 @@ from linocs_ssm.data.periods import find_periods, waves
 from linocs_ssm.data.trials import Array
 
 DEGREES = (1, 2, 3, 4, 6, 8, 12, 16)
+PROVING_DEGREE = 6
 ROWS_PER_DEGREE = 10
 # Twice the log likelihood that one parameter of a trend must earn. On a channel with a short memory it earns
 # 1 by chance, and on a random walk about 3.
@@ -237,7 +238,9 @@ def _best(rows: list[Array], candidates: list[tuple[bool, int]]) -> tuple[bool, 
     added, gains = sizes - sizes[0], n * np.log(errors[0] / errors)
     profits = gains - TOLL * added[:, None]
     room = 6 + np.array([0 * added, 4 * np.log(D) + 4 * np.sqrt(added * np.log(D))])
-    clear = (profits.mean(1) > room[0]) | (profits.max(1) > room[1])
+    # A polynomial of high degree can follow slow oscillations of the dynamics, so it proves no drift.
+    proof = np.where([[degree <= PROVING_DEGREE] for _, degree in candidates], profits, -np.inf)
+    clear = (proof.mean(1) > room[0]) | (proof.max(1) > room[1])
     # What is left of a trend does more harm than a term too many, so each channel may ask for more.
     worth = np.maximum(profits + added[:, None], 0).sum(1)
-    return candidates[int(np.argmax(np.where(clear, worth, 0)))]
+    return candidates[int(worth.argmax()) if clear.any() else 0]
