@@ -48,3 +48,10 @@ def smooth_states(probabilities: Array, transitions: Array) -> tuple[Array, Arra
     from linocs_ssm.filtering.kernels import states_backward
 
     return states_backward(*plain(probabilities, np.array(transitions, ndmin=3)))
+
+
+def filter_states(log_likelihoods: Array, initial: Array, transitions: Array) -> tuple[Array, Array]:
+    """Filtered probabilities (T, K) and log likelihoods (T,), where those (T, K) of each state are known."""
+    from linocs_ssm.filtering.markov import states_forward
+
+    return states_forward(*plain(log_likelihoods, initial, np.array(transitions, ndmin=3)))

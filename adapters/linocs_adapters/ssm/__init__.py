@@ -17,13 +17,13 @@ from linocs_adapters.ssm.components import (
     LookaheadNoInputRobustAR,
     LookaheadRobustAR,
 )
-from linocs_adapters.ssm.estimator import SwitchingLinocs
 from linocs_adapters.ssm.hmm import HMM, HSMM
 from linocs_adapters.ssm.lds import LDS, SLDS
 from linocs_adapters.ssm.namespace import StockModules as _StockModules
 from linocs_adapters.ssm.namespace import patch
 from linocs_adapters.ssm.refinement import refine
 from linocs_adapters.ssm.scores import score_by_horizon
+from linocs_ssm.switching.estimator import SwitchingLinocs
 
 __all__ = [
     "HMM",

@@ -1,8 +1,6 @@
 """ssm's autoregressive components, with the lookahead M-step in place of their own."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any
 
@@ -13,46 +11,72 @@ from autograd.tracer import getval, isbox
 from linocs_adapters.ssm import host
 from linocs_ssm.data.options import check_choice, check_count
 from linocs_ssm.data.trials import Array
-from linocs_ssm.switching.gaps import floored
-from linocs_ssm.switching.regimes import Regimes
-from linocs_ssm.switching.seeds import first_guess
+from linocs_ssm.filtering.model import StateSpace
+from linocs_ssm.io.legacy.switching import upgrade_component
+from linocs_ssm.switching.initialization import first_guess
+from linocs_ssm.switching.m_step import UNFITTED, MStep
+from linocs_ssm.switching.parameters import Parameters
+from linocs_ssm.switching.priors import Prior
+from linocs_ssm.switching.selection import LEAST_SQUARES
 from linocs_ssm.switching.settings import Settings
-from linocs_ssm.switching.steps import Steps
-from linocs_ssm.switching.update import Memo, Plan, update_noise, update_operators
+from linocs_ssm.switching.windows import WeightedRows
 
 stock = host.ssm.observations
 OPTIONS = [field.name for field in fields(Settings)]
+NO_PRIOR = 1e-8  # ssm's default penalty, which only keeps its equations solvable
 
 
 class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-defined]
-    """The M-step that all kinds share. Arguments are the parent's, and the options of `Settings`.
+    """The M-step that all kinds share. Arguments are the parent's, and the lookahead's options.
 
-    `horizon_`, `ridge_` and `anchor_` tell what each state was last fitted with.
+    Attributes
+    ----------
+    horizon_, ridge_, anchor_, pooling_ : (K,)
+        What each state was last fitted with. A horizon of 0 marks an operator that no fit stands behind.
+    noise_variance_ : (K, D)
+        The variance of the measurement noise, as `HMM.fit` found it.
+    process_covariance_ : (K, D, D)
+        The covariance of the process noise. `Sigmas` is that of the one-step residuals, which hold both.
     """
 
     As: Any
-    settings: Settings
-    _learnt: Regimes  # what the M-step knows beyond ssm's parameters
-    _source: list[Array] | None = None
-    _memo: Memo | None = None
+    _step: MStep
+    _averaged_with: Array | None = None  # the operators from before the last M-step
 
     def __init__(self, K: int, D: int, M: int = 0, lags: int = 1, **kwargs: Any) -> None:
         check_count("lags", lags)
         options = {name: kwargs.pop(name) for name in OPTIONS if name in kwargs}
         super().__init__(K, D, M=M, lags=lags, **kwargs)
-        self._set_up(Settings(**options))
+        self.settings = Settings(**options)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_step" not in state:
+            self._step = MStep.__new__(MStep)
+            self._step.__setstate__(upgrade_component(vars(self), parameters_of(self)._asdict()))
 
     @property
-    def horizon_(self) -> Array:
-        return np.array([used.horizon for used in self._plan.used])
+    def settings(self) -> Settings:
+        return self._step.settings
+
+    @settings.setter
+    def settings(self, settings: Settings) -> None:
+        used = self._step.used if hasattr(self, "_step") else [UNFITTED] * self.K
+        self._step = MStep(self._restricted(settings), used)
+        self._hold()
+
+    horizon_, ridge_, anchor_, pooling_ = (
+        property(lambda self, name=name: self._step.by_state(name))  # type: ignore[misc]
+        for name in ("horizon", "ridge", "anchor", "pooling")
+    )
 
     @property
-    def ridge_(self) -> Array:
-        return np.array([used.ridge for used in self._plan.used])
+    def noise_variance_(self) -> Array:
+        return state_space_of(self).R.copy()
 
     @property
-    def anchor_(self) -> Array:
-        return np.array([used.anchor for used in self._plan.used])
+    def process_covariance_(self) -> Array:
+        return state_space_of(self).Q.copy()
 
     @property
     def params(self) -> Any:
@@ -60,10 +84,14 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
 
     @params.setter
     def params(self, value: Any) -> None:
-        # Laplace-EM averages old and new parameters through here, and two stable operators can average
-        # to an unstable one.
+        fitted = self.As
         super(Lookahead, type(self)).params.fset(self, value)
-        if not isbox(value) and not isbox(value[0]):
+        # Laplace-EM averages old and new parameters through here after each M-step. That is the same fit
+        # going on, though two stable operators can average to an unstable one.
+        if not _is_between(self.As, self._averaged_with, fitted):
+            self._forget()
+        self._averaged_with = None
+        if not isbox(self.As):
             self._hold()
 
     @host.ssm.util.ensure_args_are_lists
@@ -77,29 +105,34 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
         **kwargs: Any,
     ) -> None:
         """One-step fits to a first guess at the states, which is too rough for longer windows."""
-        rows = _with_gaps(datas, masks)
         driven = [u[:, : self.M] for u in inputs]
-        guesses = first_guess(rows, driven, self.K, init_method.lower(), np.random)
-        self._plan = Plan.of(self.K)
-        self._update(guesses, rows, inputs, one_step=True)
+        guesses = first_guess(_with_gaps(datas, masks), driven, self.K, init_method.lower(), np.random)
+        self._forget()
+        data = self._weighted(guesses, datas, inputs, masks)
+        self._take(self._step.start(parameters_of(self), data, replace(self._prior(), dof=None)))
 
     def m_step(
         self, expectations: Any, datas: Any, inputs: Any, masks: Any, tags: Any, **kwargs: Any
     ) -> None:
-        self._update([Ez for Ez, _, _ in expectations], _with_gaps(datas, masks), inputs)
+        """Takes ssm's `J0`, `h0` and `num_em_iters`."""
+        if misplaced := [name for name in kwargs if name in OPTIONS]:
+            raise ValueError(f"{misplaced[0]} has no effect here. Give it when the component is built.")
+        data = self._weighted([Ez for Ez, _, _ in expectations], datas, inputs, masks)
+        self._averaged_with = self.As
+        for _ in range(kwargs.get("num_em_iters", 1)):
+            self._update(data, self._prior(kwargs.get("J0"), kwargs.get("h0")))
 
     def log_likelihoods(self, data: Any, input: Any, mask: Any, tag: Any = None) -> Any:
         """The parent's, but a row with gaps counts by its present cells, as if the noise were Gaussian."""
         present = ~np.isnan(getval(data)) & (True if mask is None else mask)
-        if present.all():
+        if not present.all():
+            return self._filtered_likelihoods(data, input, mask, tag)
+        if hasattr(self, "nus") or len(data) <= self.lags or any(map(isbox, (data, input, *self.params))):
             return super().log_likelihoods(data, input, present, tag)
-        result = super().log_likelihoods(np.where(present, data, 0), input, np.ones_like(present), tag)
-        gappy = ~present.all(1)
-        result[: self.lags][gappy[: self.lags]] = 0
-        touched = np.convolve(gappy, np.ones(self.lags + 1))[self.lags : len(data)] > 0
-        partial = regimes_of(self).log_likelihoods(np.where(present, data, np.nan), input[:, : self.M])
-        result[self.lags :][touched] = partial[touched]
-        return result
+        later = parameters_of(self).log_likelihoods(
+            data, input[:, : self.M]
+        )  # the same, several times quicker
+        return np.vstack([self._first_likelihoods(data, present), later])
 
     def permute(self, perm: Any) -> None:
         super().permute(perm)
@@ -107,78 +140,76 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
         for name in ("_sqrt_Sigmas_init", "J0", "h0"):  # which ssm leaves in their old order
             if hasattr(self, name):
                 setattr(self, name, getattr(self, name)[perm])
-        self._learnt, self._plan = self._learnt[perm], self._plan.permuted(perm)
-        if np.ndim(self.settings.support) == 3:
-            self.settings = replace(self.settings, support=np.asarray(self.settings.support)[perm])
+        self._step.permute(perm)
 
-    @property
-    def undecided(self) -> bool:
-        """Whether the automatic settings have yet to be chosen."""
-        return self.settings.automatic and self._plan.chosen_for is None
+    def _fitted_like(self, other: "Lookahead | None" = None) -> None:
+        """Report the settings of `other`, or else those of least squares, and remember nothing more."""
+        used = other._step.used if other else [LEAST_SQUARES] * self.K
+        self._step = MStep(self.settings, list(used))
 
-    def choose_again(self) -> None:
-        """Have the next M-step choose each state's horizon, ridge and anchor afresh."""
-        self._plan.urgent = True
+    def _filtered_likelihoods(self, data: Any, input: Any, mask: Any, tag: Any = None) -> Array:
+        """Of each row given all the rows before, by the filter that knows the measurement noise."""
+        present = ~np.isnan(data) & (True if mask is None else mask)
+        rows = np.where(present, data, np.nan)
+        result = self._step.log_likelihoods(parameters_of(self), rows, input[:, : self.M])
+        result[: self.lags] = self._first_likelihoods(data, present)
+        if (
+            hasattr(self, "nus") and len(data) > self.lags
+        ):  # the filter is Gaussian, so it serves the gaps alone
+            whole = np.convolve(~present.all(1), np.ones(self.lags + 1))[: len(data)] == 0
+            result[whole] = super().log_likelihoods(np.nan_to_num(rows), input, np.ones_like(present), tag)[
+                whole
+            ]
+        return result
 
-    @contextmanager
-    def learning_from(self, trials: list[Array] | None) -> Iterator[None]:
-        """Within this, M-steps fit the operators to `trials`, and only the noise to their own data."""
-        self._source = trials
-        try:
-            yield
-        finally:
-            self._source = None
+    def _first_likelihoods(self, data: Array, present: Array) -> Array:
+        """Of the rows that have no past. They count only if they are whole."""
+        first, K = np.nan_to_num(data[: self.lags]), self.K
+        start = Parameters(np.zeros((K, self.D, 0)), self.mu_init, np.zeros((K, self.D, 0)), self.Sigmas_init)
+        return present[: self.lags].all(1, keepdims=True) * start.log_likelihoods(first, first[:, :0])
 
-    @contextmanager
-    def on_fixed_data(self) -> Iterator[None]:
-        """Within this, only M-steps change the parameters, and all get the same data. That saves work."""
-        self._memo = Memo()
-        try:
-            yield
-        finally:
-            self._memo = None
+    def _restricted(self, settings: Settings) -> Settings:
+        return settings
 
-    def _set_up(self, settings: Settings) -> None:
-        self.settings = settings
-        self._plan = Plan.of(self.K)
-        self._learnt = Regimes.plain(self.As, self.Vs, self.bs, _noise_of(self))
-        self._hold()
+    def _forget(self) -> None:
+        self._step = MStep.of(self.K, self.settings)
 
     def _hold(self) -> None:
         if self.settings.support is not None or self.settings.max_radius is not None:
             self.As = self.settings.hold(self.As)
 
-    def _update(
-        self, probabilities: list[Array], rows: list[Array], inputs: Any, one_step: bool = False
-    ) -> None:
-        regimes, inputs = regimes_of(self), [u[:, : self.M] for u in inputs]
-        memo = self._memo or Memo()
-        steps = memo.without_holes(Steps.of(rows, inputs, probabilities, self.lags), self.lags)
-        if hasattr(self, "nus") and not one_step:
-            steps.weigh_outliers(regimes, self.nus)
-            memo.solved_for.clear()  # these weights move with the parameters
-        source = steps
-        if self._source is not None:
-            source = Memo().without_holes(replace(steps, rows=np.vstack(self._source)), self.lags)
-        J0, h0 = host.ar_prior(self)
+    def _weighted(self, probabilities: Any, datas: Any, inputs: Any, masks: Any) -> WeightedRows:
+        driven = [u[:, : self.M] for u in inputs]
+        return WeightedRows.of(_with_gaps(datas, masks), driven, probabilities, self.lags)
+
+    def _prior(self, J0: Any = None, h0: Any = None) -> Prior:
+        J0, h0 = (
+            own if given is None else given for own, given in zip(host.ar_prior(self), (J0, h0), strict=True)
+        )
         size = self.D * self.lags
         order = np.r_[:size, size + self.M, size : size + self.M]  # ssm's [A, V, b] as the core's [A, b, B]
-        priors = J0[:, order][:, :, order], h0[:, order]
-        self._learnt = new = update_operators(
-            regimes, self._plan, source, self.settings, priors, memo, one_step=one_step
-        )
-        self.As, self.Vs, self.bs = new.A, new.B, new.b
-        self.Sigmas = floored(update_noise(new, steps, *host.noise_prior(self)))
-        if hasattr(self, "nus") and not one_step:
-            self._update_tails(steps)
+        J, h = (J0[:, order][:, :, order], h0[:, order]) if J0.max() > NO_PRIOR else (None, None)
+        return Prior(J, h, *host.noise_prior(self), dof=getattr(self, "nus", None))
 
-    def _update_tails(self, steps: Steps) -> None:
+    def _update(self, data: WeightedRows, prior: Prior, decide: bool = False) -> None:
+        known = self._step.empty
+        self._take(self._step.update(parameters_of(self), data, prior, decide=decide))
+        if set(self._step.empty) - set(known):
+            self._step.warn_of_empty_states()
+        if hasattr(self, "nus"):
+            self._update_tails(data)
+
+    def _take(self, new: Parameters) -> None:
+        self.As, self.bs, self.Vs, self.Sigmas = (part.copy() for part in new)
+        self._step.stored_as(parameters_of(self))
+
+    def _update_tails(self, data: WeightedRows) -> None:
         """ssm's own update of the degrees of freedom, on the steps that have no gaps."""
-        whole = np.convolve(np.isnan(steps.rows).any(1), np.ones(self.lags + 1))[: len(steps.rows)] == 0
-        Ez = steps.probabilities * whole[:, None]
+        data = self._step.with_draws(data)
+        Ez = data.whole_steps(self.lags).copy()
         old, unused = self._log_nus.copy(), Ez.sum(0) < 1
         Ez[self.lags :, unused] = 1  # ssm divides by each state's weight
-        self._m_step_nu([(Ez, None, None)], [np.nan_to_num(steps.rows)], [steps.inputs], [None], [None])
+        self._m_step_nu([(Ez, None, None)], [np.nan_to_num(data.rows)], [data.inputs], [None], [None])
         self._log_nus[unused] = old[unused]
 
 
@@ -233,9 +264,9 @@ class LookaheadIndependentAR(Lookahead, stock.IndependentAutoRegressiveObservati
     def smooth(self, expectations: Any, data: Any, input: Any, tag: Any) -> Any:
         return (expectations[:, :, None] * self._compute_mus(data, input, None, tag)).sum(1)
 
-    def _set_up(self, settings: Settings) -> None:
+    def _restricted(self, settings: Settings) -> Settings:
         own = np.tile(np.eye(self.D, dtype=bool), self.lags)
-        super()._set_up(replace(settings, support=settings.allowed(self.K, self.D, self.lags) & own))
+        return replace(settings, support=settings.allowed(self.K, self.D, self.lags) & own)
 
 
 KINDS = {kind.__bases__[1]: kind for kind in Lookahead.__subclasses__()}
@@ -256,19 +287,30 @@ def adopt(part: Any, **options: Any) -> Lookahead:
         )
     part = copy.deepcopy(part)
     part.__class__ = KINDS.get(type(part), type(part))
-    part._set_up(replace(getattr(part, "settings", Settings()), **options))
+    part.settings = replace(getattr(part, "settings", Settings()), **options)
+    part._forget()
     return part
 
 
-def regimes_of(part: Any) -> Regimes:
-    """The parameters of any autoregressive component, as they stand."""
-    if isinstance(part, Lookahead):
-        return replace(part._learnt, A=part.As, B=part.Vs, b=part.bs, Q=part.Sigmas)
-    return Regimes.plain(part.As, part.Vs, part.bs, _noise_of(part))
+def parameters_of(part: Any) -> Parameters:
+    """Of any autoregressive component, as they stand."""
+    Sigma = part.Sigmas if hasattr(part, "Sigmas") else part.sigmasq[:, :, None] * np.eye(part.D)
+    return Parameters(part.As, part.bs, part.Vs, Sigma)
 
 
-def _noise_of(part: Any) -> Array:
-    return part.Sigmas if hasattr(part, "Sigmas") else part.sigmasq[:, :, None] * np.eye(part.D)
+def state_space_of(part: Any) -> StateSpace:
+    """With the measurement noise that a fit has found, if any."""
+    parameters = parameters_of(part)
+    return part._step.state_space(parameters) if isinstance(part, Lookahead) else parameters.state_space()
+
+
+def _is_between(value: Any, one: Array | None, other: Any) -> bool:
+    if one is None or isbox(value) or isbox(other):
+        return False
+    ends = np.column_stack([one.ravel() - other.ravel()])
+    moved = np.ravel(value) - other.ravel()
+    share = np.linalg.lstsq(ends, moved, rcond=None)[0].clip(0, 0.999)
+    return bool(np.allclose(ends @ share, moved, rtol=0, atol=1e-12))
 
 
 def _with_gaps(datas: Any, masks: Any) -> list[Array]:

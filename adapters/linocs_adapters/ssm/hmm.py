@@ -1,19 +1,43 @@
 """ssm's HMM and HSMM, whose autoregressive observations get the lookahead M-step."""
 
-from contextlib import nullcontext
+import copy
 from typing import Any
 
 import numpy as np
+from autograd.tracer import isbox
 
 from linocs_adapters.ssm import host
-from linocs_adapters.ssm.arguments import Data, admit, build, warn_if_stock, with_steps
-from linocs_adapters.ssm.components import Lookahead
+from linocs_adapters.ssm.arguments import Data, admit, build, refuse_options, warn_if_stock, with_steps
+from linocs_adapters.ssm.components import Lookahead, parameters_of
 from linocs_adapters.ssm.host import ssm
 from linocs_ssm.data.options import check_horizon
+from linocs_ssm.switching.sampling import RowSampler
+from linocs_ssm.switching.windows import WeightedRows
 
 __all__ = ["HMM", "HSMM"]
 
 REFINEMENT_ROUNDS = 5
+
+
+def _knowing_the_noise(name: str) -> Any:
+    """ssm's method, with each row judged by all the rows before it if the fit has found measurement noise."""
+
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        part = self.observations
+        fitted = isinstance(part, Lookahead) and part._step.noise and not any(map(isbox, part.params))
+        if fitted and not hasattr(part, "nus") and part.noise_variance_.any():
+            self = _with_part(self, log_likelihoods=part._filtered_likelihoods)
+        return getattr(super(HMM, self), name)(*args, **kwargs)
+
+    return method
+
+
+def _with_part(model: Any, **methods: Any) -> Any:
+    """A view of the model, in which the observations have these methods."""
+    view = copy.copy(model)
+    view.observations = copy.copy(model.observations)
+    vars(view.observations).update(methods)
+    return view
 
 
 class HMM(ssm.HMM):
@@ -21,6 +45,11 @@ class HMM(ssm.HMM):
 
     def __init__(self, K: int, D: int, *args: Any, **kwargs: Any) -> None:
         build(self, ssm.HMM.__init__, "observations", (K, D, *args), kwargs)
+
+    expected_states = _knowing_the_noise("expected_states")
+    most_likely_states = _knowing_the_noise("most_likely_states")
+    filter = _knowing_the_noise("filter")
+    log_likelihood = _knowing_the_noise("log_likelihood")
 
     def initialize(
         self, datas: Any, inputs: Any = None, masks: Any = None, tags: Any = None, init_method: str = "random"
@@ -51,6 +80,7 @@ class HMM(ssm.HMM):
         The gradient methods never call an M-step, so a few rounds of the lookahead one follow them.
         """
         part = self.observations
+        refuse_options(kwargs, "observations")
         warn_if_stock(part, "observations")
         data = self._admit(datas, inputs, masks, tags)
         ours = isinstance(part, Lookahead)
@@ -58,20 +88,50 @@ class HMM(ssm.HMM):
             raise ValueError(f"The data have gaps, which method={method!r} cannot take. Use method='em'.")
         if initialize:
             self.initialize(*data, init_method=init_method)
-        with host.running(verbose), part.on_fixed_data() if ours else nullcontext():
+        elif ours and not part._step.has_seen(
+            part._weighted([np.ones((len(y), 1)) for y in data.datas], *data[:3])
+        ):
+            part._forget()
+        with host.running(verbose):
             lls = super().fit(*data, initialize=False, **host.hmm_arguments(method, verbose, kwargs))
-            if ours and (method != "em" or (part.undecided and len(lls) > 1)):
-                self._refine(data, 1 if method == "em" else REFINEMENT_ROUNDS)
+            if ours and len(lls) > 1:
+                self._finish(data, int(part._step.undecided) if method == "em" else REFINEMENT_ROUNDS)
         return lls
 
-    def _refine(self, data: Data, rounds: int) -> None:
-        """M-steps of the observations alone. The last one chooses the settings, for the final states."""
+    def sample(
+        self, T: int, prefix: Any = None, input: Any = None, tag: Any = None, with_noise: bool = True
+    ) -> Any:
+        """Draw states (T,) and rows (T, D), as in ssm.
+
+        After a lookahead fit only the process noise is carried from row to row, and the measurement noise is
+        added at the end. Without a `prefix` or a preset `mu_init`, the sample begins as a training trial did.
+        """
+        part = self.observations
+        sampler = part._step.sampler(parameters_of(part)) if isinstance(part, Lookahead) else None
+        if sampler is None or not with_noise:
+            return super().sample(T, prefix, input, tag, with_noise)
+        draws = RowSampler(sampler, np.random, getattr(part, "nus", None))
+
+        def sample_x(z: int, xhist: Any, input: Any = None, **kwargs: Any) -> Any:
+            if len(xhist) < part.lags and part.mu_init.any():
+                return part.sample_x(z, xhist, input, **kwargs)
+            return draws.next_row(z, xhist, input)
+
+        states, rows = super(HMM, _with_part(self, sample_x=sample_x)).sample(T, prefix, input, tag)
+        return states, draws.recorded(states, rows)
+
+    def _finish(self, data: Data, rounds: int) -> None:
+        """M-steps of the observations alone, the last of which chooses the settings; then the noise."""
+        part = self.observations
+
+        def weighted() -> WeightedRows:
+            states = [self.expected_states(*trial)[0] for trial in zip(*data, strict=True)]
+            return part._weighted(states, *data[:3])
+
         for left in reversed(range(rounds)):
-            if not left:
-                self.observations.choose_again()
-            self.observations.m_step(
-                [self.expected_states(*trial) for trial in zip(*data, strict=True)], *data
-            )
+            part._update(weighted(), part._prior(), decide=not left)
+        part._step.finish(parameters_of(part), weighted(), part._prior())
+        part._averaged_with = None
 
     def _admit(self, *given: Any) -> Data:
         if not isinstance(self.observations, Lookahead):
@@ -87,3 +147,5 @@ class HSMM(HMM, ssm.HSMM):
 
     def __init__(self, K: int, D: int, *args: Any, **kwargs: Any) -> None:
         build(self, ssm.HSMM.__init__, "observations", (K, D, *args), kwargs)
+
+    posterior_sample = _knowing_the_noise("posterior_sample")

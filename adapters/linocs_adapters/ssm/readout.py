@@ -8,7 +8,6 @@ from linocs_adapters.ssm import repairs
 from linocs_adapters.ssm.arguments import Data
 from linocs_adapters.ssm.host import ssm
 from linocs_ssm.data.messages import listed, warn
-from linocs_ssm.switching.latent import Readout
 
 stock = ssm.emissions
 
@@ -59,19 +58,3 @@ def check_observations(emissions: Any, data: Data, lags: int, learning: bool) ->
     if learning and flat.any():
         warn(f"These channels are constant or missing, and show no latent: {listed(np.flatnonzero(flat))}.")
     return data
-
-
-def readout(emissions: Any, M: int) -> Readout | None:
-    """The emissions as arrays, or None if they are not a function of C x + F u + d."""
-    N, D = emissions.N, emissions.D
-    if isinstance(emissions, stock._AutoRegressiveEmissionsMixin):
-        return None
-    if isinstance(emissions, stock._IdentityEmissions):
-        linear = np.eye(D)[None], np.zeros((1, N, M)), np.zeros((1, N))
-    elif isinstance(emissions, stock._LinearEmissions):
-        linear = emissions.Cs, emissions.Fs, emissions.ds
-    else:
-        return None
-    if hasattr(emissions, "inv_etas"):
-        return Readout(*linear, variance=np.exp(emissions.inv_etas))
-    return Readout(*linear, rate=emissions.mean, binary=isinstance(emissions, stock._BernoulliEmissionsMixin))

@@ -1,21 +1,25 @@
 """R² by horizon for any fitted ssm model, stock or ours."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
 
 from linocs_adapters.ssm import host
-from linocs_adapters.ssm.arguments import Data, admit
-from linocs_adapters.ssm.components import Lookahead, has_operator, regimes_of
-from linocs_adapters.ssm.readout import readout
+from linocs_adapters.ssm.arguments import admit
+from linocs_adapters.ssm.components import Lookahead, has_operator, parameters_of, state_space_of
 from linocs_ssm.data.options import check_count
 from linocs_ssm.data.trials import Array
+from linocs_ssm.filtering.model import StateSpace
+from linocs_ssm.filtering.switching import filter_states
 from linocs_ssm.lookahead.scores import r_squared
-from linocs_ssm.switching.forecasts import Outlook, Transitions, filter_states, predictions
-from linocs_ssm.switching.latent import filter_latents
-from linocs_ssm.switching.regimes import Regimes
+from linocs_ssm.switching.forecasts import Mixture, Readout, Transitions, filter_rows, padded, predictions
+from linocs_ssm.switching.parameters import Parameters, of_states
+
+emitted = host.ssm.emissions
+_COUNTS = (host.ssm.observations.PoissonObservations, host.ssm.observations.BernoulliObservations)
 
 
 def score_by_horizon(
@@ -42,61 +46,77 @@ def score_by_horizon(
         return np.array([r_squared(truths, guesses) for guesses in islice(zip(*runs, strict=True), steps)])
 
 
-def fit_error(model: Any, data: Data) -> float:
-    """What restarts are compared by: the share of the variance that is missed over the next steps."""
-    lags = getattr(model.observations, "lags", 1)
-    steps = min(10, (max(map(len, data.datas)) - lags) // 2)
-    return 1 - float(score_by_horizon(model, *data, steps=max(steps, 1)).mean())
-
-
 def _observed(model: Any, rows: Array, inputs: Array, tag: Any) -> Iterator[Array]:
     part, mask = model.observations, ~np.isnan(rows)
     if not mask.all() and has_operator(part) and not isinstance(part, Lookahead):
         raise ValueError("datas has gaps, which ssm's own autoregressive observations cannot take.")
     states = getattr(model, "state_map", np.arange(model.K))  # an HSMM counts durations in substates
-    regimes, transitions = _regimes(part, inputs.shape[1], tag)[states], _transitions(model, tag)
-    initial = host.initial_probabilities(model)[states] / np.bincount(states)[states]
-    shown = np.nan_to_num(rows)
-    if isinstance(part, _COUNTS):
-        shown = shown.astype(int)
-    if len(rows) <= regimes.lags:
+    space = state_space_of(part) if has_operator(part) else _of_means(part, tag)
+    space, transitions = _with_inputs(of_states(space, states), inputs), _transitions(model, tag)
+    if len(rows) <= space.lags:
         return repeat(np.full(rows.shape, np.nan))
-    log_likelihoods = part.log_likelihoods(shown, inputs, mask, tag)[:, states]
-    held = rows if mask.all() else _held(rows)
-    beliefs = filter_states(log_likelihoods, initial, transitions(held[:-1], inputs[1:]))
-    return predictions(Outlook.of(regimes, transitions, rows, inputs, beliefs), inputs)
+    initial = host.initial_probabilities(model)[states] / np.bincount(states)[states]
+    matrices = transitions(_held(rows)[:-1], inputs[1:])
+    filtered = filter_rows(space, rows, inputs, initial, matrices)[0]
+    if not space.R.any():  # the part's own densities, which need not be Gaussian
+        shown = np.nan_to_num(rows).astype(int if isinstance(part, _COUNTS) else float)
+        densities = part.log_likelihoods(shown, inputs, mask, tag)[:, states]
+        filtered = Mixture(filter_states(densities, initial, matrices)[0], filtered.means)
+    anchors = part._step.anchors(parameters_of(part)) if isinstance(part, Lookahead) else None
+    ahead = predictions(space, filtered, transitions, inputs, None if anchors is None else anchors[states])
+    return (padded(mixture.recorded(space)[0], len(rows)) for mixture in ahead)
 
 
 def _latent(model: Any, rows: Array, inputs: Array, tag: Any) -> Iterator[Array]:
-    part, view = model.dynamics, readout(model.emissions, inputs.shape[1])
-    if view is None:
-        raise ValueError(f"Scores need linear or identity emissions, not {type(model.emissions).__name__}.")
-    regimes = _regimes(part, inputs.shape[1], tag)
-    if has_operator(part):
-        regimes.mean = np.tile(part.mu_init, regimes.lags)
-        regimes.covariance = np.array([np.kron(np.eye(regimes.lags), start) for start in part.Sigmas_init])
+    part, view, transitions = (
+        model.dynamics,
+        _readout(model.emissions, inputs.shape[1]),
+        _transitions(model, tag),
+    )
     initial = host.initial_probabilities(model)
-    outlook = filter_latents(regimes, _transitions(model, tag), initial, view, rows, inputs)
-    return predictions(outlook, inputs, view.show)
-
-
-_COUNTS = (host.ssm.observations.PoissonObservations, host.ssm.observations.BernoulliObservations)
-
-
-def _regimes(part: Any, M: int, tag: Any) -> Regimes:
-    """A part with no operator predicts each state's mean."""
+    space = _with_inputs(
+        parameters_of(part).state_space() if has_operator(part) else _of_means(part, tag), inputs
+    )
     if has_operator(part):
-        regimes = regimes_of(part)
-        ignored = (0, 0), (0, 0), (0, M - part.M)  # by the no-input kinds
-        regimes.B, regimes.anchor = np.pad(regimes.B, ignored), np.pad(regimes.anchor, ignored)
-        return regimes
+        mean = initial @ part.mu_init
+        spread = np.tensordot(initial, part.Sigmas_init, 1) + (part.mu_init - mean).T * initial @ (
+            part.mu_init - mean
+        )
+        space = replace(space, mean=np.tile(mean, space.lags), covariance=np.kron(np.eye(space.lags), spread))
+    return view.predictions(
+        space, view.filter(space, rows, inputs, initial, transitions), transitions, inputs
+    )
+
+
+def _of_means(part: Any, tag: Any) -> StateSpace:
+    """A part with no operator predicts each state's mean."""
+    blank = Parameters.blank(part.K, part.D, 0, 1)
     try:
-        K, D = part.K, part.D
-        means = part.smooth(np.eye(K), np.zeros((K, D)), np.zeros((K, M)), tag)
+        means = part.smooth(np.eye(part.K), blank.b, np.zeros((part.K, part.M)), tag)
     except (NotImplementedError, AttributeError) as error:
         raise ValueError(f"Scores need a mean for each state, and {type(part).__name__} has none.") from error
-    Q = getattr(part, "Sigmas", np.tile(np.eye(D), (K, 1, 1)))
-    return Regimes.plain(np.zeros((K, D, D)), np.zeros((K, D, M)), means, Q)
+    return blank._replace(b=means, Sigma=getattr(part, "Sigmas", blank.Sigma)).state_space()
+
+
+def _with_inputs(space: StateSpace, inputs: Array) -> StateSpace:
+    """With no effect of the inputs that only the transitions take."""
+    return replace(space, B=np.pad(space.B, ((0, 0), (0, 0), (0, inputs.shape[1] - space.B.shape[2]))))
+
+
+def _readout(emissions: Any, M: int) -> Readout:
+    N, D = emissions.N, emissions.D
+    kinds = emitted._IdentityEmissions, emitted._LinearEmissions
+    if not isinstance(emissions, kinds) or isinstance(emissions, emitted._AutoRegressiveEmissionsMixin):
+        raise ValueError(f"Scores need linear or identity emissions, not {type(emissions).__name__}.")
+    if isinstance(emissions, emitted._IdentityEmissions):
+        linear = np.eye(D)[None], np.zeros((1, N, M)), np.zeros((1, N))
+    else:
+        linear = emissions.Cs, np.pad(emissions.Fs, ((0, 0), (0, 0), (0, M - emissions.M))), emissions.ds
+    if hasattr(emissions, "inv_etas"):
+        return Readout(*linear, variance=np.exp(emissions.inv_etas))
+    return Readout(
+        *linear, rate=emissions.mean, binary=isinstance(emissions, emitted._BernoulliEmissionsMixin)
+    )
 
 
 def _transitions(model: Any, tag: Any) -> Transitions:

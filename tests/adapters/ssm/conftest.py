@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from linocs_adapters.ssm import components, host
+from linocs_adapters.ssm import host
+from linocs_ssm.switching.m_step import MStep
 
 
 @pytest.fixture(autouse=True)
@@ -12,14 +13,15 @@ def seeded():
 @pytest.fixture
 def updates(monkeypatch):
     """The horizons that each call of the real M-step used, from here on."""
-    seen, real = [], components.update_operators
+    seen = []
+    for name in ("start", "update"):
 
-    def spy(regimes, plan, *args, **kwargs):
-        result = real(regimes, plan, *args, **kwargs)
-        seen.append(max(used.horizon for used in plan.used))
-        return result
+        def spy(step, *args, real=vars(MStep)[name], **kwargs):
+            result = real(step, *args, **kwargs)
+            seen.append(max(used.horizon for used in step.used))
+            return result
 
-    monkeypatch.setattr(components, "update_operators", spy)
+        monkeypatch.setattr(MStep, name, spy)
     return seen
 
 

@@ -70,8 +70,8 @@ def test_each_state_gets_the_horizon_that_its_own_noise_calls_for():
         driven[t] = 0.7 * driven[t - 1] + rng.normal(size=2)
     y, p = np.vstack([synthetic.rotation(1500, random_state=0).y, driven]), np.repeat(np.eye(2), 1500, axis=0)
     part = ssm.LookaheadAR(2, 2)
-    part.choose_again()
-    m_step(part, [y], [p])
+    for _ in range(4):
+        m_step(part, [y], [p])
     assert part.horizon_[0] >= 24 and part.horizon_[1] <= 8
 
 
@@ -148,9 +148,11 @@ def test_support_and_radius_hold_after_laplace_em_and_follow_permute():
 
 
 @pytest.mark.parametrize("kind", KINDS.values())
-def test_a_state_that_no_data_use_keeps_its_parameters(kind):
+def test_a_state_that_no_data_use_keeps_its_parameters_and_is_named(kind):
     part = kind(2, 3)
     before = part.As[1].copy()
-    m_step(part, [SYSTEM.y[:100]], [np.tile([1.0, 0.0], (100, 1))])
+    with pytest.warns(UserWarning, match="no rows, so their operators are not fitted: 1"):
+        m_step(part, [SYSTEM.y[:100]], [np.tile([1.0, 0.0], (100, 1))])
+    assert part.horizon_[1] == 0
     np.testing.assert_array_equal(part.As[1], before)
     assert np.isfinite(flatten(part.params)[0]).all()

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from linocs_ssm.data.lags import stack_lags
 from linocs_ssm.data.options import check_choice
@@ -72,10 +71,14 @@ def _mixture(grams: Array, D: int, K: int, rng: Any) -> Array:
     # Each state of each start begins from a few neighbouring blocks.
     centres = rng.randint(n, size=(STARTS, K, 1))
     shares = 1.0 * (abs(np.arange(n) - centres) <= max(size // BLOCK, 1))
-    for _ in range(ROUNDS):
-        sums = (shares @ flat).reshape(STARTS, K, size, size) + prior
+    for done in range(1, ROUNDS + 1):
+        sums = (shares @ flat).reshape(-1, K, size, size) + prior
         whiten = np.linalg.inv(np.linalg.cholesky(sums / sums[:, :, :1, :1]))[:, :, -D:]
-        energy = (whiten.swapaxes(2, 3) @ whiten).reshape(STARTS, K, -1) @ flat.T
+        energy = (whiten.swapaxes(2, 3) @ whiten).reshape(len(sums), K, -1) @ flat.T
         scores = np.log(np.einsum("skii->ski", whiten[..., -D:])).sum(2)[..., None] * counts - energy / 2
-        shares = softmax(scores, axis=1)
-    return shares[scores.max(1).sum(1).argmax()].T
+        best = scores.max(1, keepdims=True)
+        shares = np.exp(np.maximum(scores - best, -50))  # subnormal numbers are slow
+        shares /= shares.sum(1, keepdims=True)
+        kept = STARTS if 2 * done < ROUNDS else STARTS // 4
+        shares = shares[np.argsort(-best.sum((1, 2)))[:kept]]
+    return shares[0].T
