@@ -1,8 +1,10 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
-from linocs_adapters.ssm import SwitchingLinocs
-from linocs_ssm import LinearLinocs, load, synthetic
+from linocs_ssm import LinearLinocs, SwitchingLinocs, load, synthetic
 
 SYSTEM = synthetic.switching(1200, noise=0.3, random_state=0)
 FIXED = {"horizon": 8, "ridge": 0, "anchor": "denoised", "n_restarts": 1}
@@ -77,7 +79,10 @@ def test_numpys_global_generator_is_left_alone():
 def test_trials_gaps_inputs_and_lags_work_together():
     rng = np.random.default_rng(0)
     A = np.array([[[1.2, 0, -0.5, 0], [0.4, 0.5, 0, 0]], [[0.1, -0.6, 0, 0], [0, -0.3, 0, 0.4]]])
-    B, z = np.array([[[1.0], [0]], [[0], [-2.0]]]), np.arange(2000) // 100 % 2
+    B, z = (
+        np.array([[[1.0], [0]], [[0], [-2.0]]]),
+        np.repeat(np.arange(10) % 2, rng.multinomial(2000, rng.dirichlet([3] * 10))),
+    )
     u, y = rng.normal(3, 2, (2000, 1)), np.zeros((2000, 2))
     for t in range(2, 2000):
         y[t] = A[z[t]] @ np.r_[y[t - 1], y[t - 2]] + B[z[t]] @ u[t] + 0.5 * rng.normal(size=2)
@@ -101,3 +106,46 @@ def test_four_states_predict_motion_capture_as_well_as_one_linear_model(recordin
     model, linear = SwitchingLinocs(4, n_restarts=1).fit(train), LinearLinocs(max_horizon=10).fit(train)
     assert model.pooling_.all()
     assert model.score_by_horizon(test).mean() > linear.score_by_horizon(test).mean() - 0.02
+
+
+def test_error_bars_cover_their_share_of_new_rows(model):
+    y = SYSTEM.x + (SYSTEM.y - SYSTEM.x)[::-1]  # the same run under other noise
+    for steps in (1, 10):
+        mean, std = model.predict(y, steps, return_std=True)
+        assert (abs(y - mean) < 1.645 * std)[steps:].mean() == pytest.approx(0.9, abs=0.05)
+
+
+def test_predictions_average_the_noise_of_the_whole_past(model):
+    within = np.convolve(np.diff(SYSTEM.states) != 0, np.ones(20))[: len(SYSTEM.y) - 1] == 0
+    errors, noise = (model.predict(SYSTEM.y) - SYSTEM.x)[1:][within], SYSTEM.y - SYSTEM.x
+    np.testing.assert_allclose(model.noise_variance_, noise.var(), rtol=0.3)
+    assert np.mean(errors**2) < 0.4 * noise.var()  # the true operator on the last row alone would have 1
+
+
+def test_samples_vary_as_the_data_do(model):
+    spread = np.mean([model.sample(1200, seed).var(0).sum() for seed in range(10)])
+    assert spread == pytest.approx(SYSTEM.y.var(0).sum(), rel=0.6)
+    np.testing.assert_array_equal(model.sample(5, 1), model.sample(5, 1))
+
+
+def test_a_refused_refit_keeps_the_earlier_fit(model):
+    before, halved = model.predict(SYSTEM.y[:20]), SYSTEM.y[:100, :2].copy()
+    halved[::2] = np.nan
+    with pytest.raises(ValueError, match="no 2 rows in a row"):
+        model.fit(halved)
+    np.testing.assert_array_equal(model.predict(SYSTEM.y[:20]), before)
+
+
+def test_white_noise_with_gaps_does_not_seem_predictable():
+    rng = np.random.default_rng(0)
+    train, test = rng.normal(size=(2, 150, 12))
+    model = SwitchingLinocs(1).fit(np.where(rng.random(train.shape) < 0.3, np.nan, train))
+    assert model.heldout_["model"].max() < 0.02 and model.score(test) > -0.05
+
+
+def test_a_fit_needs_no_host():
+    code = (
+        "import sys; sys.modules.update(ssm=None, jax=None, autograd=None);"
+        "from linocs_ssm.switching.estimator import SwitchingLinocs"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

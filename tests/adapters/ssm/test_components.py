@@ -3,6 +3,7 @@ import copy
 import numpy as np
 import pytest
 from autograd.misc import flatten
+from scipy.signal import lfilter
 
 import linocs_adapters.ssm as ssm
 from linocs_adapters.ssm.components import KINDS, adopt
@@ -81,11 +82,44 @@ def test_a_horizon_never_outlasts_the_visits():
     assert list(part.horizon_) == [6, 6]
 
 
-@pytest.mark.parametrize("weights", ["linear", "exponential", "sequential", "adaptive", np.ones(8), np.sqrt])
-def test_all_weights_reach_the_m_step(weights, operator_error):
-    part = ssm.LookaheadAR(3, 3, horizon=8, ridge=0, anchor="denoised", weights=weights, threshold=2)
-    m_step(part, [SYSTEM.y], [np.eye(3)[SYSTEM.states]])
-    assert operator_error(part.As, SYSTEM.A) < 0.15
+@pytest.mark.parametrize(
+    ("weights", "values"),
+    [
+        ("linear", [1, 0.75, 0.5, 0.25]),
+        ([1, 0, 0, 9], [1, 0, 0, 9]),
+        (lambda step: step > 2, [0, 0, 1, 1]),
+        ("uniform", [1, 1, 1, 1]),
+    ],
+)
+def test_the_m_step_minimises_the_errors_under_the_weights_it_was_given(weights, values):
+    y = np.convolve(np.random.default_rng(0).normal(size=300), [1, 0.2, 0.5, 0.5, 0.4, 0.4])[:, None]
+    options = {"horizon": 4, "ridge": 0, "anchor": "observed", "fit_offset": False, "weights": weights}
+    part = m_step(ssm.LookaheadAR(1, 1, **options), [y], [np.ones((len(y), 1))])
+    grid = np.linspace(0, 1, 1001)
+    losses = sum(w * ((y[k:] - grid**k * y[:-k]) ** 2).sum(0) for k, w in enumerate(values, 1))
+    assert part.As.item() == pytest.approx(grid[losses.argmin()], abs=1e-3)
+
+
+def test_sequential_weights_stop_at_the_first_step_that_misses_the_threshold():
+    y = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(5000, 1)), axis=0)
+    options = {"horizon": 8, "ridge": 0, "anchor": "observed", "weights": "sequential", "threshold": 0.52}
+    part = m_step(ssm.LookaheadAR(1, 1, **options), [y], [np.ones((5000, 1))])
+    assert list(part.horizon_) == [4]  # step k misses 1 - 0.81 ** k of the variance: 0.47 at 3, and 0.57 at 4
+
+
+def test_weights_that_start_with_zeros_can_have_their_horizon_chosen(operator_error):
+    model = ssm.HMM(3, 3, observations="ar", observation_kwargs={"weights": lambda step: step > 4})
+    model.fit(SYSTEM.y, num_iters=5, verbose=0)
+    assert operator_error(model.observations.As, SYSTEM.A) < 0.1
+
+
+@pytest.mark.parametrize("pooling", [0.3, 1])
+def test_pooling_is_a_regression_that_gives_all_rows_that_share_of_the_weight(pooling):
+    y, p = SYSTEM.y[:200], np.eye(2)[np.arange(200) // 150]
+    part = m_step(ssm.LookaheadAR(2, 3, pooling=pooling, **PLAIN), [y], [p])
+    root = np.sqrt((1 - pooling) * p[1:, 1:] / 50 + pooling / 199)
+    expected = np.linalg.lstsq(np.c_[y[:-1], np.ones(199)] * root, y[1:] * root, rcond=None)[0].T
+    np.testing.assert_allclose(np.c_[part.As[1], part.bs[1]], expected)
 
 
 def test_robust_kinds_shrug_off_outliers(operator_error):
