@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from linocs_ssm.linear.estimator import LinearLinocs
     from linocs_ssm.networks.bootstrap import bootstrap
     from linocs_ssm.networks.graphs import collapse, to_networkx
+    from linocs_ssm.switching.estimator import SwitchingLinocs
     from linocs_ssm.varying.estimator import TimeVaryingLinocs
 
 __all__ = [
     "DecomposedLinocs",
     "LinearLinocs",
+    "SwitchingLinocs",
     "TimeVaryingLinocs",
     "bootstrap",
     "collapse",
@@ -33,6 +35,7 @@ __all__ = [
 _HOMES = {
     "DecomposedLinocs": "decomposed.estimator",
     "LinearLinocs": "linear.estimator",
+    "SwitchingLinocs": "switching.estimator",
     "TimeVaryingLinocs": "varying.estimator",
     "bootstrap": "networks.bootstrap",
     "collapse": "networks.graphs",

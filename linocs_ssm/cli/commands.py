@@ -35,7 +35,7 @@ _ESTIMATORS = {
     "linear": ("linocs_ssm", "LinearLinocs"),
     "varying": ("linocs_ssm", "TimeVaryingLinocs"),
     "decomposed": ("linocs_ssm", "DecomposedLinocs"),
-    "switching": ("linocs_adapters.ssm", "SwitchingLinocs"),
+    "switching": ("linocs_ssm", "SwitchingLinocs"),
 }
 
 
