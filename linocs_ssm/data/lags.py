@@ -11,6 +11,11 @@ def stack_lags(rows: Array, lags: int) -> Array:
     return np.hstack([rows[lags - lag : lags - lag + count] for lag in range(1, lags + 1)])
 
 
+def stack_inputs(inputs: Array, input_lags: int) -> Array:
+    """(T, M * input_lags): row t holds u[t], u[t - 1], ... Before its first row, an input is held."""
+    return stack_lags(np.vstack([inputs[:1]] * (input_lags - 1) + [inputs]), input_lags)
+
+
 def companion(A: Array) -> Array:
     """The square operator on the stacked lags, from A of shape (..., D, D * lags)."""
     D, size = A.shape[-2:]

@@ -2,10 +2,10 @@
 
     loss = Σₖ w[k] Σₜ |y[t + k] - Wₖ N v[t]|² + ridge Σₖ w[k] nₖ |Wₖ|²
 
-One step maps the regressor v[t] to v[t + 1] by a matrix M whose first rows are θ = [A, b, B] and whose
-others only shift the lags and inputs along. Wₖ, the first D rows of Mᵏ, is the k-step map, and nₖ counts
-its windows. N is the anchor. It is the identity in the paper, and I - R Σ⁻¹ when denoised: that removes
-from the start what measurement noise of diagonal covariance R is expected to have added.
+Wₖ is the k-step map from the regressor v[t], and nₖ counts its windows. With θ = [A₁, ..., A_lags, b, B] the
+maps obey the model's own recursion, Wₖ = Σₗ Aₗ Wₖ₋ₗ + (b and B in their columns), and the gradient obeys its
+transpose. N is the anchor. It is the identity in the paper, and I - R Σ⁻¹ when denoised: that removes from
+the start what measurement noise of diagonal covariance R is expected to have added.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.linear.statistics import SufficientStats
+from linocs_ssm.linear.statistics import SufficientStats, driving_columns
 
 MOST_NOISE = 0.999  # the largest share
 JITTER = 1e-12  # share of a matrix's mean diagonal that keeps it invertible when channels are dependent
@@ -47,45 +47,48 @@ class Dynamics:
         return self.theta[:, len(self.anchor) + 1 :]
 
 
-def step_matrix(theta: Array, n: int, horizon: int) -> Array:
-    """M, with v[t + 1] = M v[t]."""
-    D, m = len(theta), theta.shape[1] - n - 1
-    p = n + 1 + horizon * m
-    M = np.zeros((p, p))
-    M[:D, : theta.shape[1]] = theta
-    M[n, n] = 1
-    if n > D:
-        M[D:n, : n - D] = np.eye(n - D)
-    if m:
-        M[n + 1 :, n + 1 :] = np.eye(p - n - 1, k=m)
-    return M
+def step_maps(theta: Array, lags: int, horizon: int, input_lags: int = 1) -> Array:
+    """(lags + H, D, p): the maps from v to the rows of the start, oldest first, and then W₁ to W_H."""
+    D, n = len(theta), len(theta) * lags
+    columns = driving_columns(n, (theta.shape[1] - n - 1) // input_lags, input_lags, horizon)
+    maps = np.zeros((lags + horizon, D, columns.max() + 1))
+    maps[:lags, :, :n] = np.eye(n).reshape(lags, D, n)[::-1]
+    maps[lags + np.arange(horizon)[:, None], :, columns] = theta[:, n:].T
+    _recur(theta[:, :n].reshape(D, lags, D), maps)
+    return maps
 
 
-def powers(M: Array, n_rows: int, horizon: int) -> tuple[Array, list[Array]]:
-    """The first rows of M¹ to Mᴴ, stacked, by doubling; and the squares M, M², M⁴, ... that it took."""
-    stack = np.empty((horizon * n_rows, len(M)))
-    squares: list[Array] = []
-    stack[:n_rows], done = M[:n_rows], n_rows
-    while done < len(stack):
-        squares.append(squares[-1] @ squares[-1] if squares else M)
-        more = min(done, len(stack) - done)
-        np.matmul(stack[:more], squares[-1], out=stack[done : done + more])
-        done += more
-    return stack, squares
-
-
-def anchored_maps(dynamics: Dynamics, horizon: int) -> Array:
+def anchored_maps(dynamics: Dynamics, horizon: int, input_lags: int = 1) -> Array:
     """(H, D, p): the predictions of steps 1 to H as maps from the window's regressor."""
-    (D, q), n = dynamics.theta.shape, len(dynamics.anchor)
-    maps = powers(step_matrix(dynamics.theta, n, horizon), D, horizon)[0]
-    maps[:, :q] -= maps[:, :n] @ dynamics.anchor
-    return maps.reshape(horizon, D, -1)
+    lags = len(dynamics.anchor) // len(dynamics.theta)
+    return _anchored(step_maps(dynamics.theta, lags, horizon, input_lags)[lags:], dynamics.anchor)
+
+
+def _anchored(W: Array, anchor: Array) -> Array:
+    if not anchor.any():
+        return W
+    (n, q), P = anchor.shape, W.reshape(-1, W.shape[-1]).copy()
+    P[:, :q] -= P[:, :n] @ anchor
+    return P.reshape(W.shape)
+
+
+def _recur(A: Array, x: Array) -> None:
+    """In place and in order, x[k] += Σₗ A[:, l - 1] @ x[k - l], from k = lags on. A is (D, lags, D)."""
+    D, lags = A.shape[:2]
+    if lags > 1:
+        oldest_first, rows = A[:, ::-1].reshape(D, -1), x.reshape(-1, x.shape[2])
+        for k in range(lags * D, len(rows), D):
+            rows[k : k + D] += oldest_first @ rows[k - lags * D : k]
+    elif len(x) > 1:  # every other entry obeys the same recursion in A², so log H rounds are enough
+        x[1::2] += A[:, 0] @ x[:-1:2]
+        _recur((A[:, 0] @ A[:, 0])[:, None], x[1::2])
+        x[2::2] += A[:, 0] @ x[1:-1:2]
 
 
 def squared_errors(dynamics: Dynamics, stats: SufficientStats) -> Array:
     """Summed squared error of the anchored predictions, by step. Infinite where they overflow."""
     with np.errstate(over="ignore", invalid="ignore"):
-        maps = anchored_maps(dynamics, stats.horizon)
+        maps = anchored_maps(dynamics, stats.horizon, stats.input_lags)
         errors = np.einsum("kij,kij->k", maps @ stats.gram - 2 * stats.cross, maps)
     return np.where(np.isfinite(errors), np.maximum(errors + stats.energy.sum(1), 0), np.inf)
 
@@ -170,14 +173,15 @@ class Objective:
         return Dynamics(x[: D * q].reshape(D, q), shares * self.ceiling, anchor, converged)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        """The loss and its gradient, in O(H D³) whatever the number of rows."""
+        """The loss and its gradient, in O(H D p²) whatever the number of rows."""
         model, (D, q), n = self.unpack(x), self.shape, self.stats.n_state
-        W, squares = powers(step_matrix(model.theta, n, len(self.gram)), D, len(self.gram))
-        P = self._anchored(W, model).reshape(self.cross.shape)
+        maps = self._maps(model)
+        P = _anchored(maps[self.stats.lags :], model.anchor)
         pull = P @ self.gram
         pull -= self.cross
         loss = np.vdot(pull, P) - np.vdot(self.cross, P) + self.energy
 
+        W = maps[self.stats.lags :].reshape(-1, P.shape[2])
         pull, gradient = pull.reshape(W.shape), np.empty(len(x))  # pull is half of d loss / d P
         if self.denoise:
             corrected = pull[:, :q] @ self.correction.T
@@ -190,7 +194,7 @@ class Objective:
         if self.ridge is not None:
             shrink = self.ridge * W
             loss, pull = loss + np.vdot(shrink, W), pull + shrink
-        slope = _through_powers(pull, W, squares, D)[:, :q]
+        slope = self._through_maps(pull.reshape(P.shape), maps, model)
         if self.prior is not None:
             towards = model.theta @ self.prior[0] - self.prior[1]
             loss, slope = loss + np.vdot(towards - self.prior[1], model.theta), slope + towards
@@ -201,15 +205,16 @@ class Objective:
         """The Gauss-Newton approximation of the Hessian. Its cost grows as D⁶, so it is for few channels."""
         model, (D, q), n = self.unpack(x), self.shape, self.stats.n_state
         H, p = self.gram.shape[:2]
-        states = self._states(model.theta)
-        # dWₖ = Σⱼ (Mʲ)[:D, :D] dθ (Mᵏ⁻¹⁻ʲ)[:q], a convolution over j.
-        effects = np.concatenate([np.zeros((H - 1, D, D)), states[:H, :D, :D]])
+        maps = self._maps(model)
+        states = self._states(maps)
+        # dWₖ = Σⱼ Wⱼ[:, :D] dθ statesₖ₋₁₋ⱼ, a convolution over j.
+        effects = np.concatenate([np.zeros((H - 1, D, D)), states[:, :D, :D]])
         toeplitz = sliding_window_view(effects, H, axis=0).transpose(2, 0, 1, 3).reshape(-1, H)
-        dW = toeplitz @ states[H - 1 :: -1].reshape(H, -1)
+        dW = toeplitz @ states[::-1].reshape(H, -1)
         dW = dW.reshape(D, H * D, q, p).transpose(0, 2, 1, 3).reshape(D * q, H * D, p)
-        dP = self._anchored(dW.reshape(-1, p), model).reshape(dW.shape)
+        dP = _anchored(dW, model.anchor)
         if self.denoise:
-            W, by_share = states[1:, :D, :n].reshape(H * D, -1, D), np.zeros((D, H * D, p))
+            W, by_share = maps[self.stats.lags :, :, :n].reshape(H * D, -1, D), np.zeros((D, H * D, p))
             by_share[..., :q] = -W.transpose(2, 0, 1) @ self.correction.reshape(-1, D, q).transpose(1, 0, 2)
             dP = np.concatenate([dP, by_share])
         by_step = dP.reshape(len(x), H, D, p).transpose(1, 0, 2, 3)
@@ -226,8 +231,7 @@ class Objective:
     def kronecker(self, x: Array) -> tuple[Array, Array, Array]:
         """A cheap Hessian: the factors (D, D) and (q, q) of θ's block, and the shares' diagonal."""
         model, (D, q), n = self.unpack(x), self.shape, self.stats.n_state
-        H, p = self.gram.shape[:2]
-        W = powers(step_matrix(model.theta, n, len(self.gram)), D, H)[0].reshape(H, D, p)
+        W = self._maps(model)[self.stats.lags :]
         effects = np.concatenate([np.eye(D)[None], W[:-1, :, :D]])
         remaining = np.cumsum(self.share[::-1])[
             ::-1
@@ -247,30 +251,21 @@ class Objective:
             2 * (shares[: len(x) - D * q] + self.noise_prior / (1 - x[D * q :]) ** 4),
         )
 
-    def _states(self, theta: Array) -> Array:
-        """(H + 1, q, p): the first q rows of M⁰ to Mᴴ."""
-        (H, p), q = self.gram.shape[:2], self.shape[1]
-        rows = powers(step_matrix(theta, self.stats.n_state, H), q, H)[0]
-        return np.concatenate([np.eye(q, p), rows]).reshape(H + 1, q, p)
+    def _maps(self, model: Dynamics) -> Array:
+        return step_maps(model.theta, self.stats.lags, len(self.gram), self.stats.input_lags)
 
-    def _anchored(self, W: Array, model: Dynamics) -> Array:
-        if not self.denoise:
-            return W
-        n, q = model.anchor.shape
-        P = W.copy()
-        P[:, :q] -= W[:, :n] @ model.anchor
-        return P
+    def _states(self, maps: Array) -> Array:
+        """(H, q, p): the maps from v to the regressors of each step."""
+        (H, p), lags = self.gram.shape[:2], self.stats.lags
+        past = [maps[lags - lag :][:H] for lag in range(1, lags + 1)]
+        return np.concatenate([*past, np.eye(p)[self.stats.driving_columns]], axis=1)
 
-
-def _through_powers(pull: Array, stack: Array, squares: list[Array], D: int) -> Array:
-    """Carry a gradient from the stack of `powers` back to the first D rows of M. Overwrites `pull`."""
-    by_square = None
-    for level, square in reversed(list(enumerate(squares))):
-        done = D << level
-        later = pull[done : 2 * done]
-        here = stack[: len(later)].T @ later
-        if by_square is not None:
-            here += by_square @ square.T + square.T @ by_square
-        by_square = here
-        pull[: len(later)] += later @ square.T
-    return pull[:D] if by_square is None else pull[:D] + by_square[:D]
+    def _through_maps(self, pull: Array, maps: Array, model: Dynamics) -> Array:
+        """Carry a gradient from the maps (H, D, p) back to θ, by the transposed recursion in reverse."""
+        (H, D, p), lags = pull.shape, self.stats.lags
+        back = np.concatenate([np.zeros((lags, D, p)), pull[::-1]])
+        _recur(model.A.reshape(D, lags, D).T, back)
+        back = back[: lags - 1 : -1]
+        driving = back[np.arange(H)[:, None], :, self.stats.driving_columns].sum(0).T
+        back, maps = back.transpose(1, 0, 2).reshape(D, -1), maps.transpose(1, 0, 2).reshape(D, -1)
+        return np.hstack([*(back @ maps[:, lag * p :][:, : H * p].T for lag in range(lags)[::-1]), driving])

@@ -2,17 +2,20 @@
 
 A window runs from row t to row t + k. Its regressor is
 
-    v[t] = (y[t], ..., y[t - lags + 1], 1, u[t + 1], ..., u[t + horizon]),
+    v[t] = (y[t], ..., y[t - lags + 1], 1, u[t + 1], ..., u[t - input_lags + 2], u[t + 2], ..., u[t + H]),
 
-and any k-step prediction is linear in it. So the k-step error depends on the data through
-Σ v vᵀ, Σ y[t + k] vᵀ and Σ y[t + k]² alone. These add over trials, chunks, folds and machines.
+which begins with all that one step uses. Any k-step prediction is linear in it. So the k-step error depends
+on the data through Σ v vᵀ, Σ y[t + k] vᵀ and Σ y[t + k]² alone. These add over trials, chunks, folds and
+machines, and hold the sums of all shorter horizons and fewer lags.
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from linocs_ssm.data.lags import stack_lags
 from linocs_ssm.data.trials import Array
 
 _SUMS = "gram", "cross", "energy", "target_gram"
@@ -28,6 +31,7 @@ class SufficientStats:
     target_gram: Array  # (D, D): Σ y[t + 1] y[t + 1]ᵀ, for the covariance of the one-step residuals
     lags: int = 1
     n_inputs: int = 0
+    input_lags: int = 1
 
     @property
     def horizon(self) -> int:
@@ -45,16 +49,33 @@ class SufficientStats:
     @property
     def n_regressors(self) -> int:
         """Entries of v that one step uses: the columns of [A, b, B]."""
-        return self.n_state + 1 + self.n_inputs
+        return self.n_state + 1 + self.n_inputs * self.input_lags
 
     @property
     def count(self) -> Array:
         """The windows' total weight, by step."""
         return self.gram[:, self.n_state, self.n_state]
 
+    @property
+    def driving_columns(self) -> Array:
+        return driving_columns(self.n_state, self.n_inputs, self.input_lags, self.horizon)
+
+    def columns_of(self, lags: int, input_lags: int) -> Array:
+        """The entries of v that a model with fewer lags uses."""
+        driving = self.n_state + np.arange(1 + self.n_inputs * input_lags)
+        return np.r_[: self.n_channels * lags, driving, self.n_regressors : self.gram.shape[1]]
+
+    def with_lags(self, lags: int, input_lags: int) -> "SufficientStats":
+        """The sums of the same windows for a model with fewer lags."""
+        if (lags, input_lags) == (self.lags, self.input_lags):
+            return self
+        kept = self.columns_of(lags, input_lags)
+        gram, cross = self.gram.take(kept, 1).take(kept, 2), self.cross.take(kept, 2)
+        return replace(self, gram=gram, cross=cross, lags=lags, input_lags=input_lags)
+
     def upto(self, horizon: int) -> "SufficientStats":
         """The sums that a shorter horizon would have collected."""
-        p = self.n_state + 1 + horizon * self.n_inputs
+        p = self.n_regressors + (horizon - 1) * self.n_inputs
         gram, cross = self.gram[:horizon, :p, :p], self.cross[:horizon, :, :p]
         return replace(self, gram=gram, cross=cross, energy=self.energy[:horizon])
 
@@ -68,12 +89,22 @@ class SufficientStats:
         return replace(self, **{name: getattr(self, name) * factor for name in _SUMS})
 
 
+@lru_cache(maxsize=256)
+def driving_columns(n_state: int, n_inputs: int, input_lags: int, horizon: int) -> Array:
+    """(H, 1 + M * input_lags): the entries of v that b and B multiply at each step."""
+    later = np.arange(horizon)[:, None] - np.arange(input_lags)  # rows after u[t + 1]
+    blocks = np.where(later > 0, later + input_lags - 1, -later)
+    inputs = (1 + blocks[..., None] * n_inputs + np.arange(n_inputs)).reshape(horizon, -1)
+    return n_state + np.column_stack([np.zeros(horizon, int), inputs])
+
+
 def lagged_sums(
     y: Array,
     horizon: int,
     *,
     lags: int = 1,
     inputs: Array | None = None,
+    input_lags: int = 1,
     stay: Array | None = None,
     target: Array | None = None,
     n_starts: int | None = None,
@@ -86,46 +117,45 @@ def lagged_sums(
     """
     T, D = y.shape
     inputs = np.empty((T, 0)) if inputs is None else inputs
-    M = inputs.shape[1]
-    n = T - lags if n_starts is None else min(n_starts, T - lags)
+    M, first = inputs.shape[1], max(lags, input_lags - 1)  # the first row that has all its past
+    n = T - first if n_starts is None else min(n_starts, T - first)
+    p = D * lags + 1 + (horizon + input_lags - 1) * M
     if n <= 0:
-        p = D * lags + 1 + horizon * M
         gram, cross = np.zeros((horizon, p, p)), np.zeros((horizon, D, p))
-        return SufficientStats(gram, cross, np.zeros((horizon, D)), np.zeros((D, D)), lags, M)
-
-    present = _whole_rows(y)
-    if not present.all():
-        y = np.where(present[:, None], y, 0)
-    if M and not (driven := _whole_rows(inputs)).all():
-        inputs = np.where(driven[:, None], inputs, 0)
-        stay = driven * (1.0 if stay is None else stay)
+        return SufficientStats(gram, cross, np.zeros((horizon, D)), np.zeros((D, D)), lags, M, input_lags)
 
     def after(rows: Array) -> Array:
         """Rows from the first start's first target on, with zeros beyond the trial's end."""
         padded = np.zeros((n + horizon - 1, *rows.shape[1:]))
-        padded[: T - lags] = rows[lags : lags + len(padded)]
+        padded[: T - first] = rows[first : first + len(padded)]
         return padded
 
-    v = np.empty((n, D * lags + 1 + horizon * M))
-    started = np.ones(n, bool)
+    v = np.empty((n, p))
     for lag in range(lags):
-        v[:, lag * D : (lag + 1) * D] = y[lags - 1 - lag :][:n]
-        started &= present[lags - 1 - lag :][:n]
+        v[:, lag * D : (lag + 1) * D] = y[first - 1 - lag :][:n]
     v[:, D * lags] = 1
+    q = D * lags + 1 + M * input_lags
+    v[:, D * lags + 1 : q] = stack_lags(inputs[first + 1 - input_lags : first + n], input_lags)
+    started = _whole_rows(v[:, :q])
+    if not (present := _whole_rows(y)).all():
+        y = np.where(present[:, None], y, 0)
+    if not (driven := _whole_rows(inputs)).all():
+        inputs = np.where(driven[:, None], inputs, 0)
+        stay = driven * (1.0 if stay is None else stay)
     if M:
-        v[:, D * lags + 1 :] = _ahead(after(inputs), n).transpose(2, 0, 1).reshape(n, -1)
+        v[:, q:] = _ahead(after(inputs), n)[1:].transpose(2, 0, 1).reshape(n, -1)
     v[~started] = 0
 
     future = after(y)
     if stay is None and target is None:
-        sums, first = _plain_sums(v, future, after(present) > 0, horizon), started
+        sums, weight = _plain_sums(v, future, after(present) > 0, started), started
     else:
         weights = _ahead(after(present if target is None else present * target), n) * started
         if stay is not None:
             weights = weights * _running_product(_ahead(after(stay), n))
-        sums, first = _weighted_sums(v, future, weights), weights[0]
-    targets = future[:n] if (first == 1).all() else future[:n] * np.sqrt(first, dtype=float)[:, None]
-    return SufficientStats(*sums, targets.T @ targets, lags, M)
+        sums, weight = _weighted_sums(v, future, weights), weights[0]
+    targets = future[:n] if (weight == 1).all() else future[:n] * np.sqrt(weight, dtype=float)[:, None]
+    return SufficientStats(*sums, targets.T @ targets, lags, M, input_lags)
 
 
 def _whole_rows(rows: Array) -> Array:
@@ -158,11 +188,10 @@ def _weighted_sums(v: Array, future: Array, weights: Array) -> tuple[Array, Arra
     return gram, cross, energy
 
 
-def _plain_sums(v: Array, future: Array, present: Array, H: int) -> tuple[Array, Array, Array]:
+def _plain_sums(v: Array, future: Array, present: Array, started: Array) -> tuple[Array, Array, Array]:
     """Without weights, the steps' Gram matrices differ only by the starts whose target is absent."""
-    n, D = len(v), future.shape[1]
+    n, D, H = len(v), future.shape[1], len(future) - len(v) + 1
     gram = np.repeat((v.T @ v)[None], H, axis=0)
-    started = v.any(1) if not v[:, 0].all() else np.ones(n, bool)
     last = len(present) - int(present[::-1].argmax())
     if last >= n and present[:last].all():  # only the trial's end is absent: each step loses one more start
         lost = v[max(last - H + 1, 0) :][::-1]

@@ -12,10 +12,11 @@ from linocs_ssm.linear.stability import excess
 from linocs_ssm.linear.statistics import lagged_sums
 
 
-def rollout_errors(theta, anchor, y, u, lags, horizon, stay, target):
+def rollout_errors(theta, anchor, y, u, lags, horizon, stay, target, input_lags=1):
     """Weighted squared error and weight of the windows, by step, one window at a time."""
     n = y.shape[1] * lags
     errors, counts = [0.0] * horizon, np.zeros(horizon)
+    u = np.hstack([np.vstack([np.full((lag, u.shape[1]), np.nan), u])[: len(u)] for lag in range(input_lags)])
     for t in range(lags - 1, len(y) - 1):
         state = y[t - lags + 1 : t + 1][::-1].ravel()
         if np.isnan(state).any() or np.isnan(u[t + 1]).any():
@@ -34,8 +35,13 @@ def rollout_errors(theta, anchor, y, u, lags, horizon, stay, target):
 
 @pytest.mark.parametrize("denoise", [False, True])
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize(("lags", "M", "gaps"), [(1, 0, False), (1, 0, True), (3, 2, False), (2, 1, True)])
-def test_loss_equals_a_rollouts_and_its_gradient_equals_autograds(lags, M, gaps, weighted, denoise):
+@pytest.mark.parametrize(
+    ("lags", "M", "input_lags", "gaps"),
+    [(1, 0, 1, False), (1, 0, 1, True), (3, 2, 2, False), (2, 1, 1, True), (1, 2, 4, True)],
+)
+def test_loss_equals_a_rollouts_and_its_gradient_equals_autograds(
+    lags, M, input_lags, gaps, weighted, denoise
+):
     rng = np.random.default_rng(0)
     T, D, H = 24, 2, 5
     y, u, w = rng.normal(size=(T, D)), rng.normal(size=(T, M)), rng.random(H)
@@ -43,14 +49,14 @@ def test_loss_equals_a_rollouts_and_its_gradient_equals_autograds(lags, M, gaps,
         y[[4, 15], 0], u[9] = np.nan, np.nan
     stay, target = rng.random((2, T)) if weighted else np.ones((2, T))
     options = {"stay": stay, "target": target} if weighted else {}
-    stats = lagged_sums(y, H, lags=lags, inputs=u, **options)
+    stats = lagged_sums(y, H, lags=lags, inputs=u, input_lags=input_lags, **options)
     objective, q = Objective(stats, w, denoise=denoise), stats.n_regressors
     x = np.r_[0.3 * rng.normal(size=D * q), rng.random(D * denoise)]
 
     def by_step(x):
         shares = anp.concatenate([x[D * q :]] * lags) if denoise else np.zeros(D * lags)
         anchor = shares[:, None] * objective.correction
-        return rollout_errors(x[: D * q].reshape(D, q), anchor, y, u, lags, H, stay, target)
+        return rollout_errors(x[: D * q].reshape(D, q), anchor, y, u, lags, H, stay, target, input_lags)
 
     def plain(x):
         errors, counts = by_step(x)
@@ -134,6 +140,14 @@ def test_sums_of_chunks_equal_the_sums_of_the_whole(lags, horizon, size, M, gaps
         total += lagged_sums(y[rows], horizon, lags=lags, inputs=u[rows], n_starts=size)
     for name in ("gram", "cross", "energy"):
         np.testing.assert_allclose(getattr(total, name), getattr(whole, name), atol=1e-10)
+
+
+def test_sums_for_many_lags_hold_those_for_fewer():
+    y, u = np.random.default_rng(6).normal(size=(2, 40, 2))
+    found = lagged_sums(y, 4, lags=5, inputs=u, input_lags=4).with_lags(2, 3)
+    expected = lagged_sums(y[3:], 4, lags=2, inputs=u[3:], input_lags=3)
+    np.testing.assert_allclose(found.gram, expected.gram, atol=1e-10)
+    np.testing.assert_allclose(found.cross, expected.cross, atol=1e-10)
 
 
 def test_sums_by_fft_equal_the_lagged_products():
