@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from linocs_ssm.data.lags import companion
+from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.messages import warn
 from linocs_ssm.data.options import (
     check_amount,
@@ -18,15 +19,16 @@ from linocs_ssm.data.options import (
     check_support,
 )
 from linocs_ssm.data.scaling import measure
-from linocs_ssm.data.trials import Array, as_inputs, as_trials
+from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
 from linocs_ssm.data.units import Units
 from linocs_ssm.linear import report
-from linocs_ssm.linear.fitting import Options, constraints_of, fit_candidate
+from linocs_ssm.linear.calibration import calibrate
+from linocs_ssm.linear.fitting import Candidate, Options, fit_candidate
 from linocs_ssm.linear.noise import NoiseModel, channel_noise, left_out_variance
 from linocs_ssm.linear.objective import Dynamics
 from linocs_ssm.linear.prediction import Predictor
 from linocs_ssm.linear.reading import Folds, Reader
-from linocs_ssm.linear.selection import read_folds, select
+from linocs_ssm.linear.selection import WIDEST, choose_lags, gain_from_more_lags, read_folds, select
 from linocs_ssm.linear.stream import RunningStats, batches, is_stream
 from linocs_ssm.linear.windows import Sample
 from linocs_ssm.lookahead.estimator import LookaheadEstimator, Prediction, TrainingData, finite_run
@@ -89,11 +91,17 @@ class LinearLinocs(LookaheadEstimator):
     """
 
     _schema: ClassVar[dict[str, Any]] = {
-        **{name: f"{name}_" for name in ("noise_variance", "eigenvalues", "cv_results")},
+        **{name: f"{name}_" for name in ("lags", "input_lags", "eigenvalues", "cv_results")},
+        **{name: f"{name}_" for name in ("noise_variance", "process_covariance")},
+        "gain_from_more_lags": "_lag_gain_",
         "noise_model": ("_noise_model_", NoiseModel),
         "running_stats": ("_running_stats_", RunningStats),
     }
     _reads_in_pieces = True
+    _lag_gain_ = 0.0
+    _noise_model_: NoiseModel
+    lags_: int
+    input_lags_: int
 
     def __init__(
         self,
@@ -106,7 +114,8 @@ class LinearLinocs(LookaheadEstimator):
         ridge: float | str = "auto",
         standardize: bool = True,
         fit_offset: bool = True,
-        lags: int = 1,
+        lags: int | str = 1,
+        input_lags: int | str = 1,
         support: Any = None,
         max_radius: float | None = None,
         rank: int | None = None,
@@ -124,6 +133,7 @@ class LinearLinocs(LookaheadEstimator):
         self.standardize = standardize
         self.fit_offset = fit_offset
         self.lags = lags
+        self.input_lags = input_lags
         self.support = support
         self.max_radius = max_radius
         self.rank = rank
@@ -167,10 +177,11 @@ class LinearLinocs(LookaheadEstimator):
         """
         check_count("steps", steps)
         check_is_fitted(self)
-        units, predictor = self._units_, self._predictor()
-        rows = units.forward(self._match_start(x0, self.A_.shape[1] // len(self.A_)))
-        u = units.inputs.forward(self._known_inputs(inputs, [steps])[0])
-        return finite_run(lambda: units.backward(predictor.free_run(rows[::-1].ravel(), u)))
+        earlier = (
+            self.input_lags_ - 1 if np.ndim(inputs) and len(inputs) == steps + self.input_lags_ - 1 else 0
+        )
+        (u,) = self._known_inputs(inputs, [earlier + steps])
+        return finite_run(self._predictor().free_run, self._match_start(x0, self.lags_), u, steps)
 
     def modes(self, dt: float = 1.0) -> Any:
         """A table of the eigenvalues, a row for each real one or conjugate pair, the longest lived first.
@@ -190,100 +201,137 @@ class LinearLinocs(LookaheadEstimator):
     # Fitting: read the rows into sums, choose the settings on held-out blocks, solve, and store.
 
     def _fit(self, data: TrainingData) -> None:
-        options, (trials, inputs, units, spreads) = self._options(), data
-        check_horizon(options.horizon, trials.lengths, self.lags)
-        support = check_support(self.support, trials.labels, self.lags)
-        rank = min(self.rank or units.size, units.size)
-        horizon = options.horizon_to_read(rank, units, trials.lengths)
-        if rank < units.size:
-            units = self._units_ = units.reduced(trials, rank)
-        if units.size * self.lags > 400 and options.horizon != 1:
+        (trials, inputs, units, spreads), seed = data, draw_seed(self.random_state)
+        options, complete = self._options(trials), spreads[0].is_complete(units.channels.live)
+        if self.rank is not None and self.rank < units.size:
+            check_memory(32 * trials.n_channels**2, f"A fit of {units.size} channels", "Fit fewer channels.")
+            units = self._units_ = units.reduced(trials, self.rank)
+        options = choose_lags(options, units, trials, inputs, complete=complete, seed=seed)
+        check_horizon(options.horizon, trials.lengths, options.past_rows)
+        horizon = options.horizon_to_read(units, trials.lengths)
+        if units.size * options.lags > WIDEST and options.horizon != 1:
             warn(f"The time of a fit grows with the cube of its {units.size} channels. rank= is quicker.")
-        reader = Reader(units, self.lags, horizon, draw_seed(self.random_state))
-        if not spreads[0].is_complete(units.channels.live):
-            reader = reader.prepared(trials, inputs, options.chooses)
+        reader = Reader(units, options.lags, horizon, seed, input_lags=options.input_lags)
+        reader = reader if complete else reader.prepared(trials, inputs, options.chooses)
         folds = read_folds(options, reader, trials, inputs)
-        self._fit_sums(options, support, folds, Sample(reader.excerpts(trials, inputs), reader.fold_imputers))
+        self._fit_sums(options, folds, Sample.of(reader.excerpts(trials, inputs), reader))
         if units.basis is not None:  # what the components leave out is noise to the model
-            self.noise_variance_ = channel_noise(units, left_out_variance(units, trials))
+            left_out = left_out_variance(units, trials)
+            self._noise_model_ = replace(self._noise_model_, left_out_variance=left_out)
+            self.noise_variance_ = channel_noise(units, left_out)
 
-    def _fit_sums(self, options: Options, support: Array | None, folds: Folds, sample: Sample) -> None:
+    def _fit_sums(self, options: Options, folds: Folds, sample: Sample) -> None:
         units = self._units_
-        constraints = constraints_of(units, self.lags, support, self.fit_offset, self.max_radius)
-        selection = select(options, constraints, folds, sample)
-        model, self.history_ = fit_candidate(selection.best, options, constraints, folds.total)
-        self._noise_model_ = NoiseModel.of(model, folds.total)
+        selection = select(options, units, folds, sample)
+        model, history = fit_candidate(selection.best, options, units, folds.total)
+        noise, shares = calibrate(model, selection, folds, sample)
+        self._store(model, noise, selection.best._replace(horizon=len(history[-1]["weights"])))
+        self.history_ = history
+        self.heldout_ = report.heldout_curves(selection, shares, units.kept)
+        self.cv_results_ = report.candidate_table(selection, units.kept)
+        if options.chooses and self.lags != "auto":  # more lags would stand in for the filter, too
+            self._lag_gain_ = 1 - (1 - gain_from_more_lags(sample, self.lags_, self.input_lags_)) / min(
+                shares[0], 1
+            )
+        self._report_convergence(model.converged, self.max_iter)
 
-        self.A_, self.b_, self.B_ = units.restore(model.A, model.b, model.B)
-        self.noise_variance_ = units.variances(model.noise)
+    def _store(self, model: Dynamics, noise: NoiseModel, settings: Candidate) -> None:
+        self.A_, self.b_, self.B_ = self._units_.restore(model.A, model.b, model.B)
+        self.noise_variance_, self._noise_model_ = self._units_.variances(model.noise), noise
+        self.process_covariance_ = self._units_.covariance(noise.process_covariance)
         values = np.linalg.eigvals(companion(model.A)).astype(complex)
         self.eigenvalues_ = values[np.argsort(-abs(values), kind="stable")]
-        self.horizon_ = len(self.history_[-1]["weights"])
-        self.ridge_, self.anchor_ = selection.best.ridge, selection.best.anchor
-        self.heldout_ = report.heldout_curves(selection, units.kept)
-        self.cv_results_ = report.candidate_table(selection, units.kept)
-        self._report_convergence(model.converged, self.max_iter)
+        self.horizon_, self.ridge_, self.anchor_, self.lags_, self.input_lags_ = settings
 
     def _fit_batches(
         self, stream: Iterable[tuple[Any, Any]], running: RunningStats | None = None, continues: bool = False
     ) -> RunningStats:
         """Add each batch of (X, inputs) to the running sums, and fit to them all."""
         check_shared(self)
-        options, seed = self._options(), draw_seed(self.random_state)
+        seed, names = (
+            draw_seed(self.random_state),
+            (self._names(), self._names("input")) if running else (None, None),
+        )
         if self.rank is not None:
             raise ValueError(
                 "rank= reads the data twice, so it cannot take batches. Pass a memory map, or a list of them."
             )
-        names = (self._names(), self._names("input")) if running else (None, None)
         for X, u in stream:
             D, M = (len(spread.mean) for spread in running.spreads) if running else (None, None)
             trials = as_trials(X, names=names[0], n_channels=D, lazy=True)
             inputs = as_inputs(u, trials, names=names[1], n_inputs=M)
             names, spreads = (trials.names, inputs.names), [measure(trials), measure(inputs, "inputs")]
-            if running is None:
-                units = Units.of(*spreads)
-                horizon = options.horizon_to_read(units.size, units, trials.lengths)
-                running = RunningStats.empty(spreads, self.lags, horizon)
-            total = running.folds.total
-            if self.lags != total.lags or (
-                options.horizon != "auto" and int(options.horizon) > total.horizon
-            ):
-                raise ValueError(
-                    "lags cannot change, nor the horizon grow, between batches. Start a new model."
-                )
+            options = self._options(trials)
+            running = running or RunningStats.empty(options, trials, inputs, spreads, seed)
+            options = running.settle(options)
             running = running.plus(trials, inputs, spreads, continues, seed)
         assert running is not None
         with self._new_fit():
-            units = self._accept(trials, inputs, running.spreads).units
-            check_horizon(options.horizon, [running.longest_trial], self.lags)
-            (folds, excerpts), reader = running.in_units(units), Reader(units, self.lags, 1, seed)
-            if not running.spreads[0].is_complete(units.channels.live):
-                reader = reader.taught(excerpts, options.chooses)
-            support = check_support(self.support, trials.labels, self.lags)
-            self._fit_sums(options, support, folds, Sample(excerpts, reader.fold_imputers))
+            self._accept(trials, inputs, running.spreads)
+            check_horizon(options.horizon, [running.longest_trial], options.past_rows)
+            self._fit_sums(options, *running.in_units(self._units_, seed))
         return running
 
-    def _options(self) -> Options:
+    def _options(self, trials: Trials) -> Options:
         check_count("rank", self.rank, also=[None])
         if self.rank is not None and self.support is not None:
             raise ValueError("A fit in a subspace cannot hold single entries at zero. Pass rank or support.")
         options = Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
-        return replace(options, horizon=fixed_horizon(self.weights, self.horizon))
+        support = check_support(self.support, trials.labels, 1 if self.lags == "auto" else options.lags)
+        return replace(options, horizon=fixed_horizon(self.weights, self.horizon), support=support)
 
     # Predicting.
 
-    def _predictor(self) -> Predictor:
+    def _predictor(self, needs_noise: bool = False) -> Predictor:
+        if needs_noise and not hasattr(self, "process_covariance_"):
+            raise ValueError(
+                "This model was saved by a version that kept no process noise, so it has no error bars or "
+                "samples. Fit it again."
+            )
         noise, theta = (
             self._noise_model_,
             np.column_stack(self._units_.standardise(self.A_, self.b_, self.B_)),
         )
-        return Predictor(Dynamics(theta, noise.measurement_variance, noise.anchor), noise)
+        model = Dynamics(theta, noise.measurement_variance, noise.anchor)
+        return Predictor(model, noise, self._units_, self.input_lags_)
 
     def _predictions(self, y: Array, u: Array, variances: bool) -> Iterator[Prediction]:
-        units = self._units_
-        for mean in self._predictor().predictions(units.forward(y), units.inputs.forward(u)):
-            yield units.backward(mean), None
+        predictor = self._predictor(variances)
+        for steps, mean in enumerate(predictor.predictions(y, u), 1):
+            yield mean, predictor.variances(y, u, steps) if variances else None
+
+    def _prediction(self, y: Array, u: Array, steps: int, variances: bool) -> Prediction:
+        mean = super()._prediction(y, u, steps, False)[0]
+        return mean, self._predictor(True).variances(y, u, steps) if variances else None
 
     def _forecast(self, y: Array, u: Array, variances: bool) -> Prediction:
-        units = self._units_
-        return units.backward(self._predictor().forecast(units.forward(y), units.inputs.forward(u))), None
+        predictor = self._predictor(variances)
+        return predictor.forecast(y, u), predictor.forecast_variances(
+            y, len(u) - len(y)
+        ) if variances else None
+
+    def _sample(self, u: Array, rng: np.random.Generator) -> Array:
+        return self._predictor(True).sample(u, rng)
+
+
+def from_coefficients(
+    trials: Trials, inputs: Trials, A: Array, b: Array, B: Array, Q: Array, R: Array
+) -> LinearLinocs:
+    """A fitted model of these trials with the given numbers, which are in the user's units.
+
+    `Q` (D, D) is the process noise's covariance, and `R` (D,) the measurement noise's variances.
+    """
+    lags, input_lags = A.shape[1] // len(A), B.shape[1] // max(inputs.n_channels, 1) or 1
+    fitted = LinearLinocs(lags=lags, input_lags=input_lags)
+    fitted._remember(trials, inputs)
+    units = fitted._units_ = Units.of(measure(trials), measure(inputs, "inputs"))
+    live, scale, n = units.channels.live, units.channels.scale, units.size * lags
+    model = replace(Dynamics.of(*units.standardise(A, b, B)), noise=(R / scale**2)[live])
+    Q = (Q / np.outer(scale, scale))[np.ix_(live, live)]
+    noise = NoiseModel(Q, model.noise, model.anchor, np.zeros(n), np.eye(n), bool(model.noise.any()))
+    fitted._store(
+        model, noise, Candidate(1, 0.0, "denoised" if noise.filtered else "observed", lags, input_lags)
+    )
+    fitted.A_, fitted.b_, fitted.B_ = A.copy(), b.copy(), B.copy()
+    fitted.history_, fitted.heldout_, fitted.cv_results_, fitted.converged_ = [], None, None, True
+    return fitted

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class Candidate(NamedTuple):
     horizon: int
     ridge: float
     anchor: str
+    lags: int
+    input_lags: int
 
     @property
     def canonical(self) -> "Candidate":
@@ -34,31 +36,40 @@ class Candidate(NamedTuple):
 class Options:
     """The estimator's options that the search and the solver read."""
 
-    horizon: int | str
-    max_horizon: int | None
-    weights: Weights
-    threshold: float
-    anchor: str
-    ridge: float | str
-    lags: int
-    max_iter: int
-    n_jobs: int | None
+    horizon: int | str = "auto"
+    max_horizon: int | None = None
+    weights: Weights = "uniform"
+    threshold: float = 0.5
+    anchor: str = "auto"
+    ridge: float | str = "auto"
+    lags: Any = 1  # "auto" only until `choose_lags` has run, and likewise the next
+    input_lags: Any = 1
+    support: Array | None = None  # (D, D * lags), or (D, D) while the lags are open
+    fit_offset: bool = True
+    max_radius: float | None = None
+    max_iter: int = 2000
+    n_jobs: int | None = None
 
     @property
     def chooses(self) -> bool:
         one_step = self.horizon == 1  # where the anchor makes no difference
         return "auto" in (self.horizon, self.ridge) or (self.anchor == "auto" and not one_step)
 
-    def horizon_to_read(self, D: int, units: Units, lengths: list[int]) -> int:
-        """The horizon to collect sums of D coordinates for. Refuses sums that memory cannot hold."""
-        M, horizon = int(units.inputs.live.sum()), self.horizon
+    @property
+    def past_rows(self) -> int:
+        """Rows that must come before the first one that is predicted."""
+        return int(max(self.lags, self.input_lags - 1))
+
+    def horizon_to_read(self, units: Units, lengths: list[int]) -> int:
+        """The horizon to collect sums for. Refuses sums that memory cannot hold."""
+        D, M, horizon = units.size, int(units.inputs.live.sum()), self.horizon
         if isinstance(horizon, str):
             block = max(stop - start for *_, start, stop in cut(lengths, FOLDS))
-            horizon = self.max_horizon or affordable(D, self.lags, M, LONGEST_SCORED)
-            horizon = max(min(horizon, int(0.8 * (block - self.lags))), 1)
+            horizon = self.max_horizon or affordable(D, self.lags, M, LONGEST_SCORED, self.input_lags)
+            horizon = max(min(horizon, int(0.8 * (block - self.past_rows))), 1)
         elif self.chooses:
-            horizon = max(horizon, min(self.max_horizon or 1, max(lengths) - self.lags))
-        p = D * self.lags + 1 + horizon * M
+            horizon = max(horizon, min(self.max_horizon or 1, max(lengths) - self.past_rows))
+        p = D * self.lags + 1 + (horizon + self.input_lags) * M
         copies = horizon * (3 * FOLDS + 10 if self.chooses else 10) + 50  # the sums, and L-BFGS's history
         check_memory(
             8 * (copies * p * p + 4 * (len(units.channels.live) * self.lags) ** 2),
@@ -68,36 +79,45 @@ class Options:
         return horizon
 
 
-def affordable(D: int, lags: int, M: int, longest: int) -> int:
+def affordable(D: int, lags: int, M: int, longest: int, input_lags: int = 1) -> int:
     """The longest horizon, halving from `longest` down to 4, whose iterations stay quick."""
-    while longest > 4 and longest * max(D, 20) * (D * lags + 1 + longest * M) ** 2 > WORK:
+    past = D * lags + 1 + (input_lags - 1) * M
+    while longest > 4 and longest * max(D, 20) * (past + longest * M) ** 2 > WORK:
         longest //= 2
     return longest
 
 
 def constraints_of(
-    units: Units, lags: int, support: Array | None, fit_offset: bool, max_radius: float | None
+    units: Units,
+    lags: int,
+    support: Array | None,
+    fit_offset: bool,
+    max_radius: float | None,
+    input_lags: int = 1,
 ) -> Constraints:
-    """What the user knows, in the units of the sums. `support` is (D, D * lags)."""
+    """What the user knows, in the units of the sums. `support` is (D, D * lags), or (D, D) for all lags."""
     n, live = units.size * lags, units.channels.live
     if support is None and fit_offset:
         return Constraints(None, max_radius)
-    free = np.ones((units.size, n + 1 + int(units.inputs.live.sum())), bool)
+    free = np.ones((units.size, n + 1 + int(units.inputs.live.sum()) * input_lags), bool)
     free[:, n] = fit_offset
     if support is not None:
-        free[:, :n] = support[live][:, np.tile(live, lags)]
+        free[:, :n] = np.tile(support, len(live) * lags // support.shape[1])[live][:, np.tile(live, lags)]
     return Constraints(free, max_radius)
 
 
 def fit_candidate(
     candidate: Candidate,
     options: Options,
-    constraints: Constraints,
+    units: Units,
     stats: SufficientStats,
     start: Dynamics | None = None,
     rough: bool = False,
 ) -> tuple[Dynamics, list[dict[str, Array]]]:
     """The model, and each round's weights and errors. A `rough` fit is good enough to be ranked."""
+    constraints = constraints_of(
+        units, stats.lags, options.support, options.fit_offset, options.max_radius, stats.input_lags
+    )
     step = partial(solve, stats, ridge=candidate.ridge, anchor=candidate.anchor, constraints=constraints)
     step = partial(step, max_iter=60, tol=1e-6) if rough else partial(step, max_iter=options.max_iter)
     models = [start]

@@ -54,6 +54,7 @@ class Reader:
     seed: int = 0
     imputer: StateSpace | None = None
     n_draws: int = 4
+    input_lags: int = 1
     fold_imputers: tuple[StateSpace | None, ...] = ()  # each learned without its block, or that would leak
 
     @property
@@ -77,7 +78,7 @@ class Reader:
 
         def learn(without: int | None) -> StateSpace | None:
             parts = [(y, u) for block, y, u in sample if block != without]
-            return learn_imputer(parts, self.lags, np.random.default_rng(self.seed))
+            return learn_imputer(parts, self.lags, self.input_lags, np.random.default_rng(self.seed))
 
         return replace(self, imputer=learn(None), fold_imputers=tuple(map(learn, range(FOLDS * folds))))
 
@@ -95,7 +96,7 @@ class Reader:
     @property
     def span(self) -> int:
         """The rows of the longest window after its first."""
-        return self.horizon + self.lags - 1
+        return self.horizon + max(self.lags, self.input_lags - 1) - 1
 
     @property
     def sample_rows(self) -> int:
@@ -147,13 +148,19 @@ class Reader:
         """
         context = 0 if self.imputer is None else CONTEXT
         margins = context, self.span + context
-        width = max(self.units.size * self.lags + self.horizon * u.shape[1], y.shape[1])
+        width = max(self.units.size * self.lags + (self.horizon + self.input_lags) * u.shape[1], y.shape[1])
         arrays = [y, u] if stay is None else [y, u, stay]
         return add_up(partial(self._piece, end, edges), arrays, start, stop, margins=margins, width=width)
 
     def nothing(self) -> SufficientStats:
         inputs = np.empty((0, int(self.units.inputs.live.sum())))
-        return lagged_sums(np.empty((0, self.units.size)), self.horizon, lags=self.lags, inputs=inputs)
+        return lagged_sums(
+            np.empty((0, self.units.size)),
+            self.horizon,
+            lags=self.lags,
+            inputs=inputs,
+            input_lags=self.input_lags,
+        )
 
     def _between_blocks(
         self, trials: Trials, inputs: Trials, without: int | None = None
@@ -187,7 +194,12 @@ class Reader:
         rows = slice(piece.start - piece.first, None if end is None else end - piece.first)
         stay = piece.arrays[2][rows] if piece.arrays[2:] else None
         collect = partial(
-            lagged_sums, lags=self.lags, inputs=u[rows], stay=stay, n_starts=piece.stop - piece.start
+            lagged_sums,
+            lags=self.lags,
+            inputs=u[rows],
+            input_lags=self.input_lags,
+            stay=stay,
+            n_starts=piece.stop - piece.start,
         )
         sums = reduce(add, (collect(copy[rows], self.horizon) for copy in copies))
         return sums if len(copies) == 1 else sums * (1 / len(copies))

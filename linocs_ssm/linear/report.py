@@ -5,19 +5,24 @@ from typing import Any
 import numpy as np
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.linear.fitting import Candidate
 from linocs_ssm.linear.selection import Selection
 
+MUCH = 0.03  # share of the error that is worth a word
 
-def heldout_curves(selection: Selection, kept: float) -> dict[str, Array] | None:
-    """Held-out R² by step. `kept` is the share of the variance that the fit's subspace holds."""
+
+def heldout_curves(selection: Selection, shares: Array, kept: float) -> dict[str, Array] | None:
+    """Held-out R² by step.
+
+    `shares` is what the model's predictor leaves of the anchor's errors, and `kept` is the share of the
+    variance that the fit's subspace holds.
+    """
     if not selection.curves:
         return None
     best, curves = selection.best, selection.curves
     one_step = [curves[c] for c in sorted(curves) if c.horizon == 1]  # by ridge, from zero
     return {
         "steps": np.arange(1, len(one_step[0]) + 1),
-        "model": kept * curves[best.canonical],
+        "model": kept * (1 - shares * (1 - curves[best.canonical])),
         "least_squares": kept * one_step[0],
         "one_step_ridge": kept * max(one_step, key=np.mean),
     }
@@ -26,7 +31,7 @@ def heldout_curves(selection: Selection, kept: float) -> dict[str, Array] | None
 def candidate_table(selection: Selection, kept: float) -> dict[str, Array] | None:
     if not (tried := sorted(selection.curves)):
         return None
-    table = {name: np.array([getattr(c, name) for c in tried]) for name in Candidate._fields}
+    table = {name: np.array([getattr(c, name) for c in tried]) for name in ("horizon", "ridge", "anchor")}
     return {**table, "score": kept * np.array([selection.curves[c].mean() for c in tried])}
 
 
@@ -42,17 +47,19 @@ def mode_table(eigenvalues: Array, dt: float) -> Any:
 
 def summarise(model: Any) -> str:
     def setting(name: str) -> str:
-        chosen = isinstance(getattr(model, name), str) and getattr(model, name) == "auto" and model.heldout_
-        value = getattr(model, f"{name}_")
-        return f"{name} {value:{'g' if name == 'ridge' else ''}}{' (chosen)' if chosen else ''}"
+        chosen = getattr(model, name) == "auto" and (model.heldout_ or name.endswith("lags"))
+        value = format(getattr(model, f"{name}_"), "g" if name == "ridge" else "")
+        return f"{name.replace('_', ' ')} {value}{' (chosen)' if chosen else ''}"
 
-    shape = [f"{model.n_features_in_} channels", f"lags {model.A_.shape[1] // len(model.A_)}"]
-    shape += [f"{model.n_inputs_} inputs"] * bool(model.n_inputs_) + [f"rank {model.rank}"] * bool(model.rank)
+    shape = [f"{model.n_features_in_} channels", setting("lags")]
+    shape += [f"{model.n_inputs_} inputs", setting("input_lags")] * bool(model.n_inputs_)
+    shape += [f"rank {model.rank}"] * bool(model.rank)
     lines = [
         f"Linear dynamics: {', '.join(shape)}; spectral radius {abs(model.eigenvalues_).max():.4g}.",
         f"Fitted with {', '.join(map(setting, ('horizon', 'ridge', 'anchor')))}.",
     ]
     lines += model._trend_summary()
+    lines += ["Predictions use the whole past, through a Kalman filter."] * model._noise_model_.filtered
     if model.heldout_ is None:
         lines.append("No rows were held out, so there is no comparison with least squares.")
     else:
@@ -61,5 +68,10 @@ def summarise(model: Any) -> str:
             f"Held-out R² over steps 1 to {len(model.heldout_['steps'])}: {mean['model']}, against "
             f"{mean['least_squares']} for least squares and {mean['one_step_ridge']} for one step with "
             "its best ridge."
+        )
+    if model._lag_gain_ > MUCH:
+        advice = 'lags="auto"' + ', input_lags="auto"' * bool(model.n_inputs_)
+        lines.append(
+            f"More lags would remove about {model._lag_gain_:.0%} of the one-step error: try {advice}."
         )
     return "\n".join(lines + ["The fit did not converge: raise max_iter."] * (not model.converged_))

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from linocs_ssm.data.lags import stack_inputs, stack_lags
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.objective import Dynamics
 from linocs_ssm.linear.statistics import SufficientStats
@@ -33,7 +34,7 @@ def block_length(
     past, residual = np.zeros((2, max_lag))
     for number, (y, u) in enumerate(zip(trials, inputs, strict=True)):
         if len(y) > lags:
-            lagged = np.hstack([y[lags - 1 - lag : len(y) - 1 - lag] for lag in range(lags)])
+            lagged, u = stack_lags(y[:-1], lags), stack_inputs(u, model.B.shape[1] // max(u.shape[1], 1) or 1)
             errors = y[lags:] - np.column_stack([lagged, np.ones(len(lagged)), u[lags:]]) @ model.theta.T
             if stay is not None:
                 errors *= stay[number][lags : len(y), None]

@@ -1,13 +1,15 @@
 """Cross-validation: choose the open settings by predicting each block from a fit to the others."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 
 from linocs_ssm.data.trials import Array, Trials
+from linocs_ssm.data.units import Units
 from linocs_ssm.linear.fitting import (
     LONGEST_AUTO,
     LONGEST_SCORED,
@@ -17,24 +19,57 @@ from linocs_ssm.linear.fitting import (
     fit_candidate,
 )
 from linocs_ssm.linear.objective import Dynamics, inverse, squared_errors, variation
-from linocs_ssm.linear.reading import Folds, Reader
-from linocs_ssm.linear.solver import Constraints
-from linocs_ssm.linear.statistics import SufficientStats
-from linocs_ssm.linear.windows import Sample, variation_of
+from linocs_ssm.linear.reading import Excerpt, Folds, Reader
+from linocs_ssm.linear.solver import least_squares
+from linocs_ssm.linear.statistics import SufficientStats, lagged_sums
+from linocs_ssm.linear.windows import Sample, Windows, variation_of
 from linocs_ssm.lookahead.running import run_jobs
 from linocs_ssm.lookahead.search import search
 from linocs_ssm.lookahead.weights import ladder, shortest_horizon
 
 RIDGES = (0.0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # in units of a channel's variance
+LAGS = (1, 2, 3, 4, 6, 8, 12, 16)
+WIDEST = 400  # channels times lags, and inputs times input lags, up to which lags are tried
 ROUNDING = 1e-8  # share of the variance that is added to every error, so that exact fits tie
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The chosen settings. `curves` has each candidate's held-out R² by step, if rows were held out."""
+    """The chosen settings. If rows were held out, each candidate's R² by step, and the winner's fold fits."""
 
     best: Candidate
     curves: dict[Candidate, Array]
+    fits: dict[int, Dynamics]  # by the block that was held out
+
+
+def choose_lags(
+    options: Options, units: Units, trials: Trials, inputs: Trials, *, complete: bool = True, seed: int = 0
+) -> Options:
+    """The options with `lags` and `input_lags` settled. All candidates share the sums of the most lags.
+
+    Horizons go up to 3, which is enough to keep measurement noise from passing for further lags.
+    """
+    if "auto" not in (options.lags, options.input_lags):
+        return options
+    reader = Reader(units, 1, 1, seed)
+    sample, (D, M) = reader.excerpts(trials, inputs), (units.size, int(units.inputs.live.sum()))
+    room = min(_typical_run(sample) // 4, sum(trials.lengths) // (2 * (D + M)))
+    grids = {
+        name: [given]
+        if given != "auto"
+        else [n for n in LAGS if n == 1 or (n <= room and 0 < n * size <= WIDEST)]
+        for name, given, size in (("lags", options.lags, D), ("input_lags", options.input_lags, M))
+    }
+    widest = replace(options, lags=grids["lags"][-1], input_lags=grids["input_lags"][-1])
+    if len(grids["lags"]) == len(grids["input_lags"]) == 1:
+        return widest
+    quick = replace(widest, horizon=1 if options.horizon == 1 else "auto", weights="uniform", max_radius=None)
+    horizon = replace(quick, horizon="auto").horizon_to_read(units, trials.lengths)
+    reader = Reader(units, widest.lags, horizon, seed, input_lags=widest.input_lags)
+    reader = reader if complete else reader.prepared(trials, inputs, folds=True)
+    folds = reader.folds(trials, inputs)
+    best = select(quick, units, folds, Sample.of(sample, reader), grids).best
+    return replace(options, lags=best.lags, input_lags=best.input_lags)
 
 
 def read_folds(options: Options, reader: Reader, trials: Trials, inputs: Trials) -> Folds:
@@ -42,78 +77,80 @@ def read_folds(options: Options, reader: Reader, trials: Trials, inputs: Trials)
     if not options.chooses:
         return Folds([], [], reader.blocks(trials, inputs, 1)[0])
     folds = reader.folds(trials, inputs)
-    total, room = folds.total, int(0.6 * (max(trials.lengths) - reader.lags))
-    longest = affordable(total.n_channels, total.lags, total.n_inputs, min(room, LONGEST_AUTO))
+    total, room = folds.total, min(int(0.6 * (max(trials.lengths) - reader.lags)), LONGEST_AUTO)
+    longest = affordable(total.n_channels, total.lags, total.n_inputs, room, total.input_lags)
     open_ended = options.horizon == "auto" and options.max_horizon is None and longest > total.horizon
     if open_ended and total.count[0] > 0 and natural_horizon(total) == total.horizon:
         return replace(reader, horizon=longest).folds(trials, inputs)
     return folds
 
 
-def select(options: Options, constraints: Constraints, folds: Folds, sample: Sample) -> Selection:
+def select(
+    options: Options, units: Units, folds: Folds, sample: Sample, orders: dict[str, list[int]] | None = None
+) -> Selection:
     """Score candidates by their mean held-out R² over the same steps, and pick by the search's rule.
 
-    Among those that tie, one step is the simplest. Next comes the horizon nearest to `natural_horizon`, with
-    the denoised anchor if that is above 1, and then no ridge, since a ridge biases the edges.
+    Among those that tie, fewer lags are simpler, if `orders` has grids of them. Then one step is the
+    simplest. Next comes the horizon nearest to `natural_horizon`, with the denoised anchor if that is above
+    1, and then no ridge, since a ridge biases the edges.
     """
     total = folds.total
     if not total.count[0] > 0:
         raise ValueError(
-            f"X has no {total.lags + 1} rows in a row with their data and inputs present, so no step can be "
-            "learned. Use fewer lags, or fill the gaps."
+            f"X has no {max(total.lags + 1, total.input_lags)} rows in a row with their data and inputs "
+            "present, so no step can be learned. Use fewer lags, or fill the gaps."
         )
     scarce = bool(total.count[0] <= total.n_regressors)
-    horizon = (
-        shortest_horizon(options.weights, total.horizon) if options.horizon == "auto" else options.horizon
-    )
-    validation = CrossValidation(options, constraints, folds, sample) if options.chooses else None
-    if validation is None or len(validation.blocks) < 2:
+    lags = orders or {"lags": [total.lags], "input_lags": [total.input_lags]}
+    first = shortest_horizon(options.weights, total.horizon) if options.horizon == "auto" else options.horizon
+    validation = CrossValidation(options, units, folds, sample) if folds.held_out else None
+    if validation is None or len(validation.blocks) < 2 or not (options.chooses or orders):
         ridge = 0.1 * scarce if options.ridge == "auto" else options.ridge
         anchor = "observed" if options.anchor == "auto" else options.anchor
-        return Selection(Candidate(int(horizon), float(ridge), anchor), {})
+        return Selection(
+            Candidate(int(first), float(ridge), anchor, *(grid[0] for grid in lags.values())), {}, {}
+        )
 
     natural = natural_horizon(total)
-    top = min(max(validation.steps, natural, 2 * int(horizon)), total.horizon)
+    top = min(3 if orders else max(validation.steps, natural, 2 * int(first)), total.horizon)
     grids: dict[str, Sequence[Any]] = {
+        **lags,
         "ridge": RIDGES[scarce:] if options.ridge == "auto" else [float(options.ridge)],
-        "horizon": _horizons(int(horizon), top) if options.horizon == "auto" else [horizon],
+        "horizon": _horizons(int(first), top) if options.horizon == "auto" else [first],
         "anchor": ["denoised", "observed"] if options.anchor == "auto" else [options.anchor],
     }
 
     def complexity(c: Candidate) -> tuple[Any, ...]:
         # At one step the anchors are the same. The search goes on from the more general one.
         expected = "denoised" if natural > 1 or c.horizon == 1 else "observed"
+        size = c.lags * total.n_channels + c.input_lags * total.n_inputs
         error = validation.errors(c, None).sum()
-        return c.horizon > 1, abs(np.log(c.horizon / natural)), c.ridge > 0, c.anchor != expected, error
+        return size, c.horizon > 1, abs(np.log(c.horizon / natural)), c.ridge > 0, c.anchor != expected, error
 
     start = Candidate(**{name: grid[0] for name, grid in grids.items()})
     best = search(validation.errors, grids, start, complexity=complexity).best
-    for ridge in {0.0, *grids["ridge"]}:  # the baselines, even where the options rule them out
-        validation.errors(Candidate(1, ridge, "observed"), None)
-    return Selection(best.canonical if options.anchor == "auto" else best, validation.curves())
+    for ridge in () if orders else {0.0, *grids["ridge"]}:  # the baselines, even if the options rule them out
+        validation.errors(best._replace(horizon=1, ridge=ridge), None)
+    fits = dict(zip(validation.blocks, validation.fits[best.canonical], strict=True))
+    return Selection(best.canonical if options.anchor == "auto" else best, validation.curves(), fits)
 
 
 class CrossValidation:
     """Fits candidates to the folds, as the final model will be, and scores them on the held-out blocks."""
 
-    def __init__(self, options: Options, constraints: Constraints, folds: Folds, sample: Sample) -> None:
-        self.options, self.constraints, self.folds = options, constraints, folds
+    def __init__(self, options: Options, units: Units, folds: Folds, sample: Sample) -> None:
+        self.options, self.units, self.folds = options, units, folds
         counts = np.array([block.count for block in folds.held_out])
+        enough = 0 if options.max_horizon else counts[:, 0].sum() / 5  # windows for a step to be scored
         steps = options.max_horizon or min(predictable_steps(folds.total), LONGEST_SCORED)
-        if (
-            options.horizon == "auto" and options.max_horizon is None
-        ):  # the longest windows are too few to score
-            steps = min(steps, int((counts.sum(0) >= counts[:, 0].sum() / 5).sum()))
-        self.steps = min(steps, int(np.flatnonzero(counts.sum(0) > 0).max(initial=0)) + 1)
-        self.scorers: list[Callable[[Dynamics], Array]]
-        if not sample.imputers:
-            held_out = [block.upto(self.steps) for block in folds.held_out]
-            self.scorers = [partial(squared_errors, stats=block) for block in held_out]
-            spread = variation(sum(held_out[1:], held_out[0]))
-        else:  # the sums hold drawn cells, which must not be scored
-            windows = sample.windows(folds.total.lags, self.steps)
-            self.scorers = [block.squared_errors for block in windows]
+        self.steps = min(steps, int(np.flatnonzero(counts.sum(0) > enough).max(initial=0)) + 1)
+        self.held_out: Sequence[SufficientStats | Windows]
+        if any(sample.imputers):  # the sums hold drawn cells, which must not be scored
+            self.held_out = windows = sample.windows(folds.total.lags, folds.total.input_lags, self.steps)
             counts, spread = np.array([block.count.sum(1) for block in windows]), variation_of(windows)
+        else:
+            self.held_out = sums = [block.upto(self.steps) for block in folds.held_out]
+            spread = variation(reduce(add, sums))
         self.spread = np.where(spread > 0, spread, np.inf)
         self.blocks = [f for f, rest in enumerate(folds.training) if min(counts[f, 0], rest.count[0]) > 0.5]
         self.fits: dict[Candidate, list[Dynamics]] = {}
@@ -122,20 +159,53 @@ class CrossValidation:
     def errors(self, candidate: Candidate, neighbour: Candidate | None) -> Array:
         candidate = candidate.canonical
         if candidate not in self.shares:
-            near = neighbour is not None and candidate.horizon <= 2 * neighbour.horizon
-            starts = self.fits[neighbour.canonical] if neighbour and near else [None] * len(self.blocks)
-            cases = [
-                (self.folds.training[f].upto(candidate.horizon), start)
-                for f, start in zip(self.blocks, starts, strict=True)
-            ]
-            job = partial(_fit_fold, candidate, self.options, self.constraints)
-            self.fits[candidate] = fits = run_jobs(job, cases, self.options.n_jobs, "held-out blocks")
-            errors = [self.scorers[f](fit) for f, fit in zip(self.blocks, fits, strict=True)]
-            self.shares[candidate] = np.fmin(errors, 1e100) / self.spread
+            orders = candidate.lags, candidate.input_lags
+            starts: Sequence[Dynamics | None] = [None] * len(self.blocks)
+            if neighbour and neighbour[3:] == orders and candidate.horizon <= 2 * neighbour.horizon:
+                starts = self.fits[neighbour.canonical]
+            training = (
+                self.folds.training[f].upto(candidate.horizon).with_lags(*orders) for f in self.blocks
+            )
+            job = partial(_fit_fold, candidate, self.options, self.units)
+            fits = run_jobs(
+                job, list(zip(training, starts, strict=True)), self.options.n_jobs, "held-out blocks"
+            )
+            errors = [self._score(fit, f, *orders) for f, fit in zip(self.blocks, fits, strict=True)]
+            self.fits[candidate], self.shares[candidate] = fits, np.fmin(errors, 1e100) / self.spread
         return self.shares[candidate] + ROUNDING
 
     def curves(self) -> dict[Candidate, Array]:
         return {candidate: 1 - shares.sum(0) for candidate, shares in self.shares.items()}
+
+    def _score(self, model: Dynamics, block: int, lags: int, input_lags: int) -> Array:
+        held_out = self.held_out[block]
+        if isinstance(held_out, SufficientStats):
+            return squared_errors(model, held_out.with_lags(lags, input_lags))
+        columns = self.folds.total.upto(self.steps).columns_of(lags, input_lags)
+        fewer = replace(held_out, regressors=held_out.regressors[:, columns], input_lags=input_lags)
+        return fewer.squared_errors(model).sum(1)
+
+
+def gain_from_more_lags(sample: Sample, lags: int, input_lags: int) -> float:
+    """The share of the one-step error that more lags would remove, by Akaike's final prediction error."""
+    _, y, u = sample.excerpts[0]
+    more = min(8, WIDEST // (2 * (y.shape[1] + u.shape[1])), _typical_run(sample.excerpts) // 4)
+    collect = partial(lagged_sums, horizon=1, lags=lags + more, input_lags=input_lags + more)
+    pairs = zip(sample.filled, sample.excerpts, strict=True)
+    stats, errors = reduce(add, (collect(rows, inputs=part.inputs) for rows, part in pairs)), []
+    for extra in (0, *(n for n in LAGS if n <= more)):
+        fewer = stats.with_lags(lags + extra, input_lags + extra)
+        if (share := fewer.n_regressors / max(stats.count[0], 1)) < 0.5:
+            error = squared_errors(least_squares(fewer), fewer)[0] + ROUNDING * stats.energy.sum()
+            errors.append(error * (1 + share) / (1 - share))
+    return float(1 - min(errors) / errors[0]) if errors else 0.0
+
+
+def _typical_run(excerpts: Sequence[Excerpt]) -> int:
+    """The length of the unbroken stretch that the median row lies in."""
+    broken = [np.isnan(y).all(1) | np.isnan(u).any(1) for _, y, u in excerpts]
+    runs = np.diff(np.flatnonzero(np.concatenate([*(np.r_[True, own] for own in broken), [True]]))) - 1
+    return int(np.median(np.repeat(runs, runs))) if runs.any() else 0
 
 
 def predictable_steps(stats: SufficientStats) -> int:
@@ -190,6 +260,6 @@ def _horizons(shortest: int, longest: int) -> list[int]:
 
 
 def _fit_fold(
-    candidate: Candidate, options: Options, constraints: Constraints, case: tuple[SufficientStats, Any]
+    candidate: Candidate, options: Options, units: Units, case: tuple[SufficientStats, Any]
 ) -> Dynamics:
-    return fit_candidate(candidate, options, constraints, *case, rough=True)[0]
+    return fit_candidate(candidate, options, units, *case, rough=True)[0]

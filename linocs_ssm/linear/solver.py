@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.objective import (
@@ -56,7 +57,10 @@ def solve(
     minima. One step cannot tell measurement noise from dynamics, so there both anchors are the same.
     """
     denoise = anchor == "denoised" and int(np.count_nonzero(weights)) > 1
-    prior, plain = _pinned(stats, constraints.prior), least_squares(stats, ridge, constraints)
+    plain = least_squares(stats, ridge, constraints)
+    if len(weights) == 1 and constraints.max_radius is None:
+        return plain
+    prior = _pinned(stats, constraints.prior)
     residual = squared_errors(plain, stats.upto(1))[0] / max(stats.count[0] * stats.n_channels, 1e-300)
     noise_prior *= residual
 
@@ -99,14 +103,26 @@ def least_squares(
     for row, pattern in enumerate(free):
         alike.setdefault(pattern.tobytes(), []).append(row)
     theta = np.zeros(cross.shape)
-    for rows in alike.values():
+    for rows in map(np.array, alike.values()):
         if len(columns := np.flatnonzero(free[rows[0]])):
-            values, vectors, scale = _spectrum(gram[columns][:, columns])
-            vectors = vectors[:, values > DEPENDENT] / scale[:, None]
-            theta[np.array(rows)[:, None], columns] = (
-                cross[rows][:, columns] @ vectors / values[values > DEPENDENT] @ vectors.T
+            theta[np.ix_(rows, columns)] = _regress(
+                gram[np.ix_(columns, columns)], cross[np.ix_(rows, columns)]
             )
     return Dynamics(theta, np.zeros(len(theta)), np.zeros((n, q)))
+
+
+def _regress(gram: Array, cross: Array) -> Array:
+    if (factor := _cholesky(gram)) is not None:
+        return lapack.dpotrs(factor, cross.T)[0].T
+    values, vectors, scale = _spectrum(gram)
+    vectors = vectors[:, values > DEPENDENT] / scale[:, None]
+    return cross @ vectors / values[values > DEPENDENT] @ vectors.T
+
+
+def _cholesky(gram: Array) -> Array | None:
+    """The factor, or None if some regressor nearly follows from the others."""
+    factor, failed = lapack.dpotrf(gram)
+    return None if failed or (np.diag(factor) ** 2 < 1e4 * DEPENDENT * np.diag(gram)).any() else factor
 
 
 def _spectrum(gram: Array) -> tuple[Array, Array, Array]:
@@ -118,9 +134,9 @@ def _spectrum(gram: Array) -> tuple[Array, Array, Array]:
 def _pinned(stats: SufficientStats, prior: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
     """Add a weak prior on the directions that dependent channels leave open, or rounding would roam them."""
     q = stats.n_regressors
-    values, vectors, scale = _spectrum(stats.gram[0, :q, :q])
-    if values[0] > DEPENDENT:
+    if _cholesky(stats.gram[0, :q, :q]) is not None:
         return prior
+    values, vectors, scale = _spectrum(stats.gram[0, :q, :q])
     open_directions = vectors[:, values <= DEPENDENT] * scale[:, None]
     precision, pull = prior or (0.0, np.zeros((q, stats.n_channels)))
     return precision + 1e-5 * open_directions @ open_directions.T, pull

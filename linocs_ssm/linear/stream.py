@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from linocs_ssm.data.containers import is_container
 from linocs_ssm.data.scaling import Scaling, Spread, listed
 from linocs_ssm.data.trials import Array, Trials, read_rows
 from linocs_ssm.data.units import Units
+from linocs_ssm.linear.fitting import Options
 from linocs_ssm.linear.reading import FOLDS, Excerpt, Folds, Reader
+from linocs_ssm.linear.selection import choose_lags
 from linocs_ssm.linear.statistics import SufficientStats
+from linocs_ssm.linear.windows import Sample
 
 BATCH_CELLS = 2**22  # 32 MB of float64
 
@@ -29,13 +33,27 @@ class RunningStats:
     longest_trial: int
 
     @classmethod
-    def empty(cls, spreads: list[Spread], lags: int, horizon: int) -> "RunningStats":
+    def empty(
+        cls, options: Options, trials: Trials, inputs: Trials, spreads: list[Spread], seed: int
+    ) -> "RunningStats":
+        """No windows yet. The first batch sets the units, the lags and the longest horizon."""
+        units = Units.of(*spreads)
+        complete = spreads[0].is_complete(units.channels.live)
+        options = choose_lags(options, units, trials, inputs, complete=complete, seed=seed)
+        horizon = options.horizon_to_read(units, trials.lengths)
         # A channel that is constant so far may yet vary, so only those with no data at all are left out.
-        channels, inputs = (replace(Scaling.of(spread), live=spread.count > 0) for spread in spreads)
-        nothing = Reader(Units(channels, inputs), lags, horizon).nothing()
-        return cls(
-            Units(channels, inputs), Folds([nothing] * FOLDS, [nothing] * FOLDS, nothing), [], [], [], 0
-        )
+        channels, driven = (replace(Scaling.of(spread), live=spread.count > 0) for spread in spreads)
+        units = Units(channels, driven)
+        nothing = Reader(units, options.lags, horizon, input_lags=options.input_lags).nothing()
+        return cls(units, Folds([nothing] * FOLDS, [nothing] * FOLDS, nothing), [], [], [], 0)
+
+    def settle(self, options: Options) -> Options:
+        """The options with the lags of these sums. Refuses options that the sums cannot serve."""
+        total = self.folds.total
+        same = options.lags in ("auto", total.lags) and options.input_lags in ("auto", total.input_lags)
+        if not same or (options.horizon != "auto" and int(options.horizon) > total.horizon):
+            raise ValueError("lags cannot change, nor the horizon grow, between batches. Start a new model.")
+        return replace(options, lags=total.lags, input_lags=total.input_lags)
 
     def plus(
         self, trials: Trials, inputs: Trials, spreads: list[Spread], continues: bool, seed: int
@@ -48,10 +66,7 @@ class RunningStats:
                     f"The first batch had no data for {listed(np.array(source.labels)[late])}. "
                     "Begin with a batch that has data in every channel and input."
                 )
-        reader, excerpts = (
-            Reader(self.units, self.folds.total.lags, self.folds.total.horizon, seed),
-            self.excerpts,
-        )
+        reader, excerpts = self._reader(self.units, seed), self.excerpts
         if sum(len(part.rows) for part in excerpts) < reader.sample_rows:
             excerpts = excerpts + reader.excerpts(trials, inputs)
         if not spreads[0].is_complete(self.units.channels.live):
@@ -76,15 +91,22 @@ class RunningStats:
             max(self.longest_trial, *lengths),
         )
 
-    def in_units(self, units: Units) -> tuple[Folds, list[Excerpt]]:
-        """The sums and excerpts that `units` would have given. Their live channels must be among ours."""
-        old, total = self.units, self.folds.total
-        change = units.regressors(total.lags, total.horizon)[0] @ old.regressors(total.lags, total.horizon)[1]
+    def in_units(self, units: Units, seed: int) -> tuple[Folds, Sample]:
+        """The sums and the sample that `units` would have given. Their live channels must be among ours."""
+        old, total, reader = self.units, self.folds.total, self._reader(units, seed)
+        blocks = total.lags, total.horizon + total.input_lags - 1
+        change = units.regressors(*blocks)[0] @ old.regressors(*blocks)[1]
         excerpts = [
             Excerpt(block, units.forward(old.backward(y)), units.inputs.forward(old.inputs.backward(u)))
             for block, y, u in self.excerpts
         ]
-        return self.folds.map(partial(_converted, change, units)), excerpts
+        if not self.spreads[0].is_complete(units.channels.live):
+            reader = reader.taught(excerpts, folds=True)
+        return self.folds.map(partial(_converted, change, units)), Sample.of(excerpts, reader)
+
+    def _reader(self, units: Units, seed: int) -> Reader:
+        total = self.folds.total
+        return Reader(units, total.lags, total.horizon, seed, input_lags=total.input_lags)
 
 
 def _converted(change: Array, units: Units, stats: SufficientStats) -> SufficientStats:
@@ -106,7 +128,7 @@ def _converted(change: Array, units: Units, stats: SufficientStats) -> Sufficien
 def is_stream(X: Any) -> bool:
     """Whether X is an iterable of trials that need not fit in memory."""
     held = isinstance(X, (list, tuple, str, bytes, dict)) or hasattr(X, "shape") or hasattr(X, "__array__")
-    return isinstance(X, Iterable) and not held
+    return isinstance(X, Iterable) and not held and not is_container(X)
 
 
 def batches(X: Iterable[Any], inputs: Iterable[Any] | None) -> Iterator[tuple[list[Any], Any, bool]]:

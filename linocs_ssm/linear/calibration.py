@@ -1,0 +1,57 @@
+"""Try the fitted model on the rows: whether the filter or the anchor predicts better, and how well."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from linocs_ssm.data.lags import stack_inputs
+from linocs_ssm.data.trials import Array
+from linocs_ssm.filtering.kalman import filtered_means
+from linocs_ssm.linear.noise import NoiseModel
+from linocs_ssm.linear.objective import Dynamics
+from linocs_ssm.linear.reading import FOLDS, Folds
+from linocs_ssm.linear.selection import Selection
+from linocs_ssm.linear.windows import Sample, Windows
+
+STEPS = 32  # errors are measured at least so far ahead, where the trials are long enough
+
+
+def calibrate(
+    model: Dynamics, selection: Selection, folds: Folds, sample: Sample
+) -> tuple[NoiseModel, Array]:
+    """The noise model, and its predictor's errors as shares of the anchor's, at the steps that were scored.
+
+    The filter is the best predictor if the model is true, and real data can mislead it. Where blocks were
+    held out, each is predicted by the fit that has not seen it.
+    """
+    total, noise = folds.total, NoiseModel.of(model, folds.total.upto(selection.best.horizon))
+    scored = len(next(iter(selection.curves.values()))) if selection.curves else min(total.horizon, STEPS)
+    windows = sample.windows(total.lags, total.input_lags, max(scored, STEPS))
+    count = np.sum([windows[block].count for block in selection.fits or range(FOLDS)], axis=0)
+    anchored, filtered = np.zeros((2, *count.shape))
+    for block, fit in (selection.fits or dict.fromkeys(range(FOLDS), model)).items():
+        anchored += windows[block].squared_errors(fit)
+        if model.noise.any() and len(windows[block].starts):
+            own = (
+                NoiseModel.of(fit, folds.training[block].upto(selection.best.horizon))
+                if selection.fits
+                else noise
+            )
+            filtered += _filtered_errors(fit, own, windows[block], sample, block)
+    better = bool(model.noise.any() and filtered[:scored].sum() < anchored[:scored].sum())
+    errors = filtered if better else anchored
+    known = (count > count[0] / 5) & np.isfinite(errors)
+    steps = int(known.all(1).cumprod().sum())
+    with np.errstate(invalid="ignore"):
+        shares = np.nan_to_num(errors.sum(1) / anchored.sum(1), nan=1.0)[:scored]
+    return replace(noise, filtered=better, error_variance=errors[:steps] / count[:steps]), shares
+
+
+def _filtered_errors(
+    model: Dynamics, noise: NoiseModel, windows: Windows, sample: Sample, block: int
+) -> Array:
+    parts = [part for part in sample.excerpts if part.block == block]
+    inputs = [stack_inputs(np.nan_to_num(part.inputs), windows.input_lags) for part in parts]
+    states = np.vstack(filtered_means(noise.state_space(model), [part.rows for part in parts], inputs))
+    regressors = np.hstack([states[windows.starts], windows.regressors[:, states.shape[1] :]])
+    return replace(windows, regressors=regressors).squared_errors(replace(model, anchor=0 * model.anchor))
