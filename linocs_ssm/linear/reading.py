@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linocs_ssm.data.pieces import Piece, add_up
-from linocs_ssm.data.trials import Array, Trials, as_inputs, read_rows
+from linocs_ssm.data.trials import Array, Trials, read_rows
 from linocs_ssm.data.units import Units
 from linocs_ssm.filtering.model import StateSpace
 from linocs_ssm.linear.imputation import draw, has_holes, learn_imputer
@@ -57,14 +57,8 @@ class Reader:
     input_lags: int = 1
     fold_imputers: tuple[StateSpace | None, ...] = ()  # each learned without its block, or that would leak
 
-    @property
-    def filler(self) -> StateSpace | None:
-        return self.imputer
-
-    def prepared(self, trials: Trials, inputs: Trials | None = None, folds: bool = False) -> "Reader":
+    def prepared(self, trials: Trials, inputs: Trials, folds: bool = False) -> "Reader":
         """A reader that can fill the holes of these trials, which have missing cells."""
-        if inputs is None:
-            return self if self.units.inputs.live.size else self.prepared(trials, as_inputs(None, trials))
         sample = self.excerpts(trials, inputs)
         whole = sum(len(part.rows) for part in sample) == sum(trials.lengths)
         return (
@@ -102,14 +96,14 @@ class Reader:
     def sample_rows(self) -> int:
         return max(SAMPLE_CELLS // self.units.size, 30 * self.units.size * self.lags, 8 * self.horizon)
 
-    def sample(self, trials: Trials, inputs: Trials) -> tuple[list[Array], list[Array]]:
+    def opening(self, trials: Trials, inputs: Trials) -> tuple[list[Array], list[Array]]:
         """The first rows of the first trials, and their inputs, in standard units."""
         stops = np.clip(8 * self.sample_rows - np.cumsum([0, *trials.lengths[:-1]]), 0, None)
         rows, driven = (
             [read_rows(array, 0, stop) for array, stop in zip(source.arrays, stops, strict=True) if stop]
             for source in (trials, inputs)
         )
-        return Units.standard(self.units, rows, driven)
+        return self.units.standard(rows, driven)
 
     def folds(self, trials: Trials, inputs: Trials) -> Folds:
         between = self._between_blocks(trials, inputs)

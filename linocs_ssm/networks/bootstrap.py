@@ -1,35 +1,38 @@
 """Error bars on every edge, and the share of false ones to expect among those reported."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
-from sklearn.utils.validation import check_is_fitted
 
 from linocs_ssm.data.memory import check_memory
+from linocs_ssm.data.messages import warn
 from linocs_ssm.data.options import check_amount, check_count, check_support
-from linocs_ssm.data.scaling import Scaling, measure
-from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
+from linocs_ssm.data.scaling import measure
+from linocs_ssm.data.trials import Array, Trials
+from linocs_ssm.data.units import Units
 from linocs_ssm.linear.fitting import constraints_of
-from linocs_ssm.linear.moments import Moments
 from linocs_ssm.linear.reading import Reader
 from linocs_ssm.linear.resampling import block_length, resample
 from linocs_ssm.linear.solver import solve
-from linocs_ssm.linear.units import Units
+from linocs_ssm.linear.statistics import SufficientStats
 from linocs_ssm.lookahead.running import draw_seed, one_thread
 from linocs_ssm.lookahead.weights import step_weights
 
 FEWEST_BLOCKS, MOST_BLOCKS = 6, 100
 BLOCK_BYTES = 4e8  # fewer, longer blocks are cut where more would take more memory than this
 N_DRAWS = 10
+ROUNDING = 1e-7  # the least standard error, in standard units
 
 
 @dataclass(frozen=True)
 class EdgeStatistics:
-    """What `bootstrap` returns. Each array is shaped as `model.A_`. Pass it to `to_networkx` with `fdr=`."""
+    """What `bootstrap` returns. Each array is shaped as `model.A_`. Pass it to `to_networkx` with `fdr=`.
+
+    `estimate` is `model.A_`, except for a state that pools with others: that one is tested on its own rows.
+    """
 
     model: Any
     estimate: Array
@@ -50,11 +53,41 @@ def bootstrap(
     random_state: Any = None,
     n_jobs: int | None = None,
 ) -> EdgeStatistics:
-    """Block bootstrap of a fitted linear or switching model, on the data that it was fitted to.
+    """Put error bars on the edges of a fitted linear or switching model, by a block bootstrap.
 
     Horizon, ridge, anchor and a switching model's state probabilities are held as fitted. Intervals and p
     values are Student's, with the blocks as its sample. q values are Benjamini and Hochberg's, over each
     operator's entries between channels, and apart from those over a channel's effects on itself.
+
+    The model is taken at its word. `infer_network` also allows for shared noise, unrecorded drivers, drift
+    and outliers, which otherwise show as edges.
+
+    Parameters
+    ----------
+    model : LinearLinocs or SwitchingLinocs
+        Fitted without `rank`.
+    X, inputs
+        The data that it was fitted to. Other data are refused.
+    n_resamples : int
+    confidence : float
+        The share of intervals that should hold the true entry.
+    random_state : int, Generator or None
+    n_jobs : int or None
+        Groups of resamples that are fitted at once, through joblib.
+
+    Returns
+    -------
+    EdgeStatistics
+        `estimate`, `stderr`, `lower`, `upper`, `p_values` and `q_values`, each shaped as `model.A_`.
+
+    Examples
+    --------
+    >>> from linocs_ssm import LinearLinocs, bootstrap, synthetic
+    >>> system = synthetic.sparse_network(2000, n_channels=4, n_edges=3, noise=0, random_state=0)
+    >>> model = LinearLinocs(horizon=1, ridge=0).fit(system.y)
+    >>> edges = bootstrap(model, system.y, random_state=0)
+    >>> bool(((edges.q_values < 0.01) == (system.A != 0)).all())
+    True
     """
     check_count("n_resamples", n_resamples, least=10)
     check_amount("confidence", confidence, positive=True)
@@ -64,38 +97,41 @@ def bootstrap(
         raise ValueError(
             f"bootstrap takes a LinearLinocs or a SwitchingLinocs, not a {type(model).__name__}."
         )
-    check_is_fitted(model)
-    trials = as_trials(X, names=model._names(), n_channels=model.n_features_in_, lazy=True)
-    driven = as_inputs(inputs, trials.lengths, names=model._names("input"), n_inputs=model.n_inputs_)
+    trials, driven = model._match_training_data(X, inputs)
     reader, A = _reader(model, trials, driven, draw_seed(random_state)), model.A_
     states: list[Any] = [None]
     if A.ndim == 3:
-        probabilities = model.predict_proba(trials.arrays, inputs=driven.arrays if model.n_inputs_ else None)
-        states = [[np.asarray(own)[:, k] for own in probabilities] for k in range(len(A))]
+        found = model.predict_proba(X, inputs=inputs)
+        found = [found] if getattr(found, "ndim", 3) == 2 else found
+        states = [[np.asarray(own)[:, k] for own in found] for k in range(len(A))]
 
     tables = []
     for k, (estimate, stay) in enumerate(zip(A.reshape(-1, *A.shape[-2:]), states, strict=True)):
         with one_thread():
-            variance, freedom = _variance(model, k, reader, trials, driven, stay, n_resamples, n_jobs)
+            own, variance, freedom = _variance(model, k, reader, trials, driven, stay, n_resamples, n_jobs)
         if np.isinf(variance).any():
             which = "X" if stay is None else f"State {k}"
-            warnings.warn(f"{which} has too few rows to resample, so no edge is supported.", stacklevel=2)
+            warn(f"{which} has too few rows to resample, so no edge is supported.")
+        elif hasattr(model, "pooling_") and model.pooling_[k]:  # which lends it the other states' edges
+            estimate = own
         tables.append(
             _tests(estimate, np.broadcast_to(np.sqrt(variance), estimate.shape), freedom, confidence)
         )
-    return EdgeStatistics(
-        model, A.copy(), *(np.reshape(table, A.shape) for table in zip(*tables, strict=True))
-    )
+    return EdgeStatistics(model, *(np.reshape(table, A.shape) for table in zip(*tables, strict=True)))
 
 
 def _reader(model: Any, trials: Trials, driven: Trials, seed: int) -> Reader:
-    spread, rank = measure(trials), getattr(model, "rank", None)
-    channels = Scaling.of(spread, standardize=model.standardize, centre=model.fit_offset)
-    units = Units(channels, Scaling.of(measure(driven, "inputs"), centre=model.fit_offset))
+    spreads, rank = (measure(trials), measure(driven, "inputs")), getattr(model, "rank", None)
+    units = Units.of(*spreads, standardize=model.standardize, centre=model.fit_offset)
     if rank is not None and rank < units.size:
-        units = units.reduced(trials, rank)
-    reader = Reader(units, model.A_.shape[-1] // trials.n_channels, 1, seed, n_draws=1)
-    return reader if spread.is_complete(channels.live) else reader.prepared(trials)
+        raise ValueError(
+            f"A fit with rank={rank} links all channels that share a component, whether or not one drives "
+            "another, so its entries cannot be tested as edges. Fit without rank=, or use infer_network."
+        )
+    if model.A_.ndim == 2 and not model.history_:
+        raise ValueError("This model belongs to a result of infer_network, which has its own error bars.")
+    reader = Reader(units, model.lags_, 1, seed, n_draws=1, input_lags=model.input_lags_)
+    return reader if spreads[0].is_complete(units.channels.live) else reader.prepared(trials, driven)
 
 
 def _variance(
@@ -107,44 +143,43 @@ def _variance(
     stay: list[Array] | None,
     n_resamples: int,
     n_jobs: int | None,
-) -> tuple[Array, float]:
-    """Of the entries of operator k, and its degrees of freedom."""
+) -> tuple[Array, Array, float]:
+    """Operator k as its own windows give it, its entries' variances, and their degrees of freedom."""
     horizon, ridge, anchor = (np.ravel(getattr(model, name))[k] for name in ("horizon_", "ridge_", "anchor_"))
-    horizon = max(int(horizon), 1)
+    horizon, units = max(int(horizon), 1), reader.units
     weights = model.history_[-1]["weights"] if stay is None else step_weights(model.weights, horizon)
     support = model.support[k] if np.ndim(model.support) == 3 else model.support
     support = check_support(support, trials.labels, reader.lags)
-    constraints = constraints_of(reader.units, reader.lags, support, model.fit_offset, model.max_radius)
+    constraints = constraints_of(
+        units, reader.lags, support, model.fit_offset, model.max_radius, reader.input_lags
+    )
     fit = partial(solve, weights=weights, ridge=float(ridge), anchor=str(anchor), constraints=constraints)
 
     reader = replace(reader, horizon=horizon)
     total = reader.blocks(trials, driven, 1, stay)[0]
     if total.count[0] < 2:
-        return np.array(np.inf), 1.0
+        return np.array(0.0), np.array(np.inf), 1.0
     centre, size = fit(total), total.gram.nbytes + total.cross.nbytes
-    length = block_length(*reader.sample(trials, driven), centre, horizon, stay)
+    length = block_length(*reader.opening(trials, driven), centre, horizon, stay)
     count = max(min(sum(trials.lengths) // length, MOST_BLOCKS, int(BLOCK_BYTES / size)), FEWEST_BLOCKS)
-    check_memory(3 * count * size, "The bootstrap", "Fit with rank=, or with a shorter horizon.")
+    check_memory(3 * count * size, "The bootstrap", "Fit fewer channels or lags, or a shorter horizon.")
 
     # A refit that stopped early would understate the spread, so the tolerance follows the sample's size.
     warm = partial(fit, start=centre, max_iter=200, tol=min(1e-3 / total.count[0], 1e-6))
-    refit = partial(_shift, warm, reader.units, reader.units.restore(centre).A)
-    variance, freedom = resample(
-        reader.blocks(trials, driven, count, stay), refit, n_resamples, reader.seed, n_jobs
-    )
-    scale = reader.units.channels.scale
-    variance = (
-        variance + (variance > 0) * (1e-7 * scale[:, None] / np.tile(scale, reader.lags)) ** 2
-    )  # rounding
-    if reader.filler is not None and np.isfinite(variance).all():
+    own = units.channels.matrix(centre.A, lags=reader.lags)
+    refit, scale = partial(_shift, warm, units, own), units.channels.scale
+    blocks = reader.blocks(trials, driven, count, stay)
+    variance, freedom = resample(blocks, refit, n_resamples, reader.seed, n_jobs)
+    variance = variance + (variance > 0) * (ROUNDING * scale[:, None] / np.tile(scale, reader.lags)) ** 2
+    if reader.imputer is not None and np.isfinite(variance).all():
         readers = (replace(reader, seed=reader.seed + 1 + draw) for draw in range(N_DRAWS))
         draws = [refit(each.blocks(trials, driven, 1, stay)[0]) for each in readers]
         variance = variance / (1 - _missing_information(np.var(draws, axis=0, ddof=1), variance))
-    return variance, freedom
+    return own, variance, freedom
 
 
-def _shift(fit: Any, units: Units, centre: Array, sums: Moments) -> Array:
-    return units.restore(fit(sums)).A - centre
+def _shift(fit: Any, units: Units, centre: Array, sums: SufficientStats) -> Array:
+    return units.channels.matrix(fit(sums).A, lags=sums.lags) - centre
 
 
 def _missing_information(between: Array, within: Array) -> Array:
@@ -166,4 +201,4 @@ def _tests(estimate: Array, stderr: Array, freedom: float, confidence: float) ->
         if family.any():
             q[family] = stats.false_discovery_control(p[family])
     margin = stderr * stats.t.ppf((1 + confidence) / 2, freedom)
-    return stderr, estimate - margin, estimate + margin, p, q
+    return estimate, stderr, estimate - margin, estimate + margin, p, q

@@ -78,3 +78,30 @@ def test_other_models_and_wrong_options_are_refused():
         bootstrap(TimeVaryingLinocs(), SYSTEM.y)
     with pytest.raises(ValueError, match="between 0 and 1"):
         bootstrap(LinearLinocs(), SYSTEM.y, confidence=95)
+
+
+def test_data_that_the_model_was_not_fitted_to_are_refused():
+    model = LinearLinocs(1, ridge=0).fit(SYSTEM.y[:2000])
+    with pytest.raises(ValueError, match="differ from the training data"):
+        bootstrap(model, SYSTEM.y[2000:])
+    with pytest.raises(ValueError, match="4000 rows, but the model was fitted to 2000"):
+        bootstrap(model, SYSTEM.y)
+
+
+def test_the_entries_of_a_low_rank_fit_are_not_passed_off_as_edges():
+    y = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(500, 6)), axis=0)
+    with pytest.raises(ValueError, match="rank=2 links all channels"):
+        bootstrap(LinearLinocs(1, ridge=0, rank=2).fit(y), y)
+
+
+def test_errors_with_delayed_inputs_and_a_trend_are_those_of_the_regression():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(4000, 1))
+    y = lfilter([1], [1, -0.5], rng.normal(size=(4000, 3)) + 3 * np.roll(u, 2, axis=0), axis=0)
+    regressors = np.c_[y[1:-1], u[2:], u[1:-1], u[:-2]]
+    expected = np.sqrt(np.diag(np.linalg.inv(regressors.T @ regressors))[:3])
+    y += np.linspace(0, 50, 4000)[:, None]
+    model = LinearLinocs(1, ridge=0, input_lags=3, detrend="auto").fit(y, inputs=u)
+    assert (bootstrap(model, y, inputs=u, random_state=0).stderr / expected).mean() == pytest.approx(
+        1, abs=0.1
+    )
