@@ -14,16 +14,24 @@ if TYPE_CHECKING:
     from linocs_ssm.linear.estimator import LinearLinocs
     from linocs_ssm.networks.bootstrap import bootstrap
     from linocs_ssm.networks.graphs import collapse, to_networkx
+    from linocs_ssm.networks.inference import infer_network
+    from linocs_ssm.networks.result import Network
+    from linocs_ssm.networks.states import NetworkDifference, compare_networks, infer_state_networks
     from linocs_ssm.switching.estimator import SwitchingLinocs
     from linocs_ssm.varying.estimator import TimeVaryingLinocs
 
 __all__ = [
     "DecomposedLinocs",
     "LinearLinocs",
+    "Network",
+    "NetworkDifference",
     "SwitchingLinocs",
     "TimeVaryingLinocs",
     "bootstrap",
     "collapse",
+    "compare_networks",
+    "infer_network",
+    "infer_state_networks",
     "load",
     "plots",
     "read",
@@ -36,9 +44,14 @@ _HOMES = {
     "DecomposedLinocs": "decomposed.estimator",
     "LinearLinocs": "linear.estimator",
     "SwitchingLinocs": "switching.estimator",
+    "Network": "networks.result",
+    "NetworkDifference": "networks.states",
     "TimeVaryingLinocs": "varying.estimator",
     "bootstrap": "networks.bootstrap",
     "collapse": "networks.graphs",
+    "compare_networks": "networks.states",
+    "infer_network": "networks.inference",
+    "infer_state_networks": "networks.states",
     "load": "io.storage",
     "read": "io.files",
     "spike_rates": "io.spikes",

@@ -24,6 +24,9 @@ class Operators:
     input_names: list[str] | None = None
     statistics: dict[str, Array] = field(default_factory=dict)  # each shaped as A
     input_lags: int = 1
+    input_statistics: dict[str, Array] = field(default_factory=dict)  # each shaped as B
+    pooled: dict[str, Array] = field(default_factory=dict)  # tests of all lags together, (K, D, D + inputs)
+    same_step: dict[str, Array] = field(default_factory=dict)  # of the links within one step, (D, D)
 
     @classmethod
     def of(cls, A: Array, B: Array, titles: list[str] | None = None, **others: Any) -> "Operators":

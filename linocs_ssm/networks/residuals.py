@@ -1,0 +1,45 @@
+"""What a fit's errors say: how bursts widen the error bars, and which channels move within one step."""
+
+import numpy as np
+
+from linocs_ssm.data.trials import Array
+from linocs_ssm.networks.curvature import Curvature
+from linocs_ssm.networks.likelihood import Predictor, Structure
+from linocs_ssm.networks.sums import CHUNK, Windows
+
+
+def inflation(windows: Windows, curvature: Curvature) -> tuple[Array, Array]:
+    """How much bursts widen the variance of each weight, and of each same-step link.
+
+    The curvature assumes that an error's size does not depend on its regressor's, or on another error's.
+    This is the ratio of the sandwich estimate to it, less what chance would add.
+    """
+    predictor, D = curvature.predictor, windows.n_channels
+    sums, n_weights = predictor.sums, predictor.parameters.weights.shape[1]
+    gram = curvature.gram[:n_weights, :n_weights]
+    ridge = np.diag(gram.diagonal()) * n_weights / sums.count
+    regressors = np.linalg.solve(gram + ridge, curvature.regressor_map[:n_weights])
+    size = max(predictor.error_map.shape[1], sums.width + regressors.shape[1])
+    maps = np.zeros((D + n_weights, size))
+    maps[:D, : predictor.error_map.shape[1]] = predictor.precision @ predictor.error_map
+    maps[D:, sums.width :][:, : regressors.shape[1]] = regressors
+    covariance = maps @ sums.covariance[:size, :size] @ maps.T
+    root = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    fourth, ends = np.zeros((D, len(maps))), np.flatnonzero(windows.weights)
+    for own in np.array_split(ends, 1 + len(ends) * size // (256 * CHUNK)):
+        squares = ((windows.lagged(own, size // sums.width - 1) - sums.mean[:size]) @ maps.T / root) ** 2
+        fourth += squares[:, :D].T * windows.weights[own] @ squares
+    ratio = fourth / sums.count / (1 + 2 * (covariance[:D] / root[:D, None] / root) ** 2)
+    ratio = np.maximum(ratio - 4 / np.sqrt(sums.count), 1)
+    return ratio[:, D:], np.maximum(ratio[:, :D], ratio[:, :D].T)
+
+
+def same_step_links(predictor: Predictor, structure: Structure) -> tuple[Array, Array]:
+    """Partial correlations (D, D) of the errors beyond what the rest of the model explains, and their z."""
+    precision, own = predictor.precision, predictor.parameters.Q + np.diag(predictor.parameters.R)
+    unlinked = np.linalg.inv(predictor.S - own + np.diag(1 / np.linalg.inv(own).diagonal()))
+    excess = unlinked - 2 * precision + precision @ predictor.E @ precision
+    root = np.sqrt(precision.diagonal())
+    links = ((excess + excess.T) / 2 / root / root[:, None] * (1 - np.eye(len(root)))).clip(-0.9999, 0.9999)
+    freedom = predictor.sums.count - 3 - len(root) * structure.same_step
+    return links, np.arctanh(links) * np.sqrt(max(freedom, 0))

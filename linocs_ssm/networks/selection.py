@@ -1,0 +1,155 @@
+"""Which parts the model needs: each is added only where it lowers the cost of the sparse fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from linocs_ssm.data.trials import Array
+from linocs_ssm.networks.fitting import ROUNDS, Fit, fit_sparse, link_cost
+from linocs_ssm.networks.initialisation import adapted, count_factors, strengths, unconnected, with_factors
+from linocs_ssm.networks.likelihood import Parameters, Structure, half_log_determinant
+from linocs_ssm.networks.pvalues import evidence_in
+from linocs_ssm.networks.residuals import same_step_links
+from linocs_ssm.networks.screening import correlated, only_smoothing, promising_lags
+from linocs_ssm.networks.sums import LaggedSums
+
+MISFIT = 0.005  # nats for each cell, the least that is worth a slow fit
+
+
+@dataclass
+class Selection:
+    """The search among structures from `least` to `most`. Each fit races the cheapest one so far."""
+
+    sums: LaggedSums
+    support: Array
+    least: Structure
+    most: Structure
+    tick: Callable[[], object]
+    best: Fit = field(init=False)
+    costs: dict[Structure, float] = field(default_factory=dict)  # of those within the bounds
+
+    def run(self) -> Fit:
+        self._choose_noise(self.least.lags)
+        short = self.best
+        if lags := self._more_lags(short):
+            self._choose_noise(lags)
+            while (lags := self._more_lags(self.best)) and self._refit(self.best, lags=lags) is self.best:
+                pass
+        if self.best.structure.lags > short.structure.lags and only_smoothing(self.best, short):
+            self.best = short
+        quiet = self.best.structure._replace(channel_noise=self.least.channel_noise)
+        if quiet not in self.costs:
+            self._refit(self.best, channel_noise=False)
+        return self.best
+
+    def _more_lags(self, fit: Fit) -> int:
+        """A larger number of lags that is worth a fit, or 0."""
+        lags = promising_lags(fit, self.support, self.most.lags)
+        return lags if lags > fit.structure.lags else 0
+
+    def _choose_noise(self, lags: int) -> None:
+        """Errors that move together come from shared noise, unrecorded drivers, or links within a step.
+
+        A fit with too few of those bends its edges to mimic them, and is a poor start. So they are counted
+        first, on the errors of a plain regression, and the count is corrected afterwards.
+        """
+        least, most, rows = self.least, self.most, self.sums.count
+        plain = self._fit(Structure(lags, False), unconnected(self.sums, lags, self.support), 2)
+        E, required = plain.predictor.E, least.shared_noise + least.drivers
+        count, advantage = 0, -np.inf  # of links over factors, in nats for each cell
+        if correlated(plain):
+            allowed = max(most.shared_noise + least.drivers, most.drivers + least.shared_noise)
+            count, cost = count_factors(E, rows, allowed)
+            if most.same_step and not required:
+                cost -= rows * (half_log_determinant(E) + len(E) / 2) + link_cost(E, rows)
+                advantage = cost / rows / len(E)
+        if advantage > MISFIT or (least.same_step and not count + required):
+            return self._adjust(self._with_channel_noise(self._refit(plain, 3, same_step=True)))
+        if not count + required:
+            return self._adjust(self._with_channel_noise(plain))
+        self._adjust(self._split(plain, max(count, required)))
+        if advantage > -MISFIT:
+            self._with_channel_noise(self._refit(plain, 2, same_step=True))
+
+    def _with_channel_noise(self, fit: Fit) -> Fit:
+        noisy = self._refit(fit, 4, channel_noise=self.most.channel_noise)
+        return noisy if self.least.channel_noise else _cheapest(noisy, fit)
+
+    def _split(self, plain: Fit, count: int) -> Fit:
+        """Try all the factors as drivers, and all as shared noise. Then mix them, from the better end.
+
+        Channel noise comes last, since without edges nothing tells it from process noise.
+        """
+        least, most = self.least, self.most
+        fewest = max(least.shared_noise, count - most.drivers)
+        splits = list(range(fewest, min(most.shared_noise, count - least.drivers) + 1))
+
+        def fit(noises: int) -> Fit:
+            structure = Structure(plain.structure.lags, False, noises, count - noises, least.same_step)
+            return self._fit(structure, with_factors(plain.predictor, structure, self.support), 3)
+
+        fits = [fit(noises) for noises in {splits[0], splits[-1]}]
+        for noises in splits[1:-1][:: 1 if _cheapest(*fits).structure.shared_noise == fewest else -1]:
+            fits.append(fit(noises))
+            if _cheapest(*fits) is not fits[-1]:
+                break
+        first, *others = sorted(fits, key=lambda own: own.cost)
+        best = self._with_channel_noise(first)
+        close = [own for own in others[:2] if own.cost - first.cost < (first.cost - best.cost) / 2]
+        return _cheapest(best, *map(self._with_channel_noise, close))
+
+    def _adjust(self, fit: Fit) -> None:
+        """Add a part while the errors are still correlated, and drop one that is weak.
+
+        A rich fit is not refined while it still lacks lags, nor for gains that are slight beside the data.
+        """
+        tried, cells = {fit.structure}, self.sums.count * self.sums.n_channels
+        rich = fit.structure.same_step or len(fit.parameters.memory) > 2
+        if rich and fit.structure.lags == self.least.lags and self._more_lags(self.best):
+            return
+        while moves := [move for move in self._moves(fit) if move not in tried]:
+            tried.update(moves)
+            before, fit = fit, _cheapest(fit, *(self._refit(fit, 3, **move._asdict()) for move in moves))
+            if fit is not self.best or (rich and before.cost - fit.cost < MISFIT * cells):
+                break
+
+    def _moves(self, fit: Fit) -> list[Structure]:
+        structure, count, moves = fit.structure, self.sums.count, []
+        lacking = structure.same_step or correlated(fit)
+        for part, loadings in (("shared_noise", fit.parameters.L), ("drivers", fit.G)):
+            number = getattr(structure, part)
+            if lacking and fit is self.best and number < getattr(self.most, part):
+                moves.append(structure._replace(**{part: number + 1}))
+            if number > getattr(self.least, part) and not structure.same_step:
+                share = min(strengths(fit.predictor, loadings)[0][0], 0.999)
+                if count * (share / (1 - share) + np.log1p(-share)) / 2 < 3 * len(loadings) * np.log(count):
+                    moves.append(structure._replace(**{part: number - 1}))
+        if self.least.same_step != self.most.same_step and (
+            fit.parameters.memory.size or not structure.same_step
+        ):
+            links = np.triu(same_step_links(fit.predictor, structure)[1], 1)
+            if (evidence_in(links) > len(links) * np.log(count) / 2) != structure.same_step:
+                moves.append(structure._replace(same_step=not structure.same_step))
+        return moves
+
+    def _refit(self, fit: Fit, rounds: int = ROUNDS, **changes: Any) -> Fit:
+        structure = fit.structure._replace(**changes)
+        return self._fit(structure, adapted(fit.predictor, structure), rounds)
+
+    def _fit(self, structure: Structure, start: Parameters, rounds: int = ROUNDS) -> Fit:
+        lowest = min(self.costs.values(), default=np.inf)
+        fair = structure.channel_noise == self.most.channel_noise  # the others are yet to gain from it
+        fit = fit_sparse(
+            self.sums, structure, self.support, start, self.tick, rounds, lowest if fair else np.inf
+        )
+        if all(own >= least for own, least in zip(structure, self.least, strict=True)):
+            self.costs[structure] = min(fit.cost, self.costs.get(structure, np.inf))
+            if fit.cost < lowest:
+                self.best = fit
+        return fit
+
+
+def _cheapest(*fits: Fit) -> Fit:
+    return min(fits, key=lambda fit: fit.cost)
