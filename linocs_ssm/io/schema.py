@@ -81,8 +81,6 @@ def schema_of(kind: type) -> dict[str, tuple[str, Any]]:
 
 def parts_of(model: Saveable) -> dict[str, Any]:
     own, schema = vars(model), schema_of(type(model))
-    if isinstance(own.get("_units_"), dict):
-        del schema["units"]
     return {name: _plain(own[held], kind) for name, (held, kind) in schema.items() if held in own}
 
 

@@ -59,7 +59,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    The fitted estimator, or the result of `infer_network`, as it was saved.
+    estimator or Network
+        What was saved, ready to use.
 
     Examples
     --------
