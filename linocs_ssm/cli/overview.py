@@ -49,9 +49,9 @@ def overview(
     evidence: list[Panel | None] = [partial(plots.spectrum, model)]
     evidence += [partial(plots.scores, model)] * (model.heldout_ is not None)
     evidence += [partial(plots.network, between)] * (between is not None)
-    if recording is not None:
-        evidence.append(partial(plots.free_run, model, recording.X, inputs=recording.inputs))
     rows.append((3.8, evidence))
+    if recording is not None:
+        rows.append((1.6 + 0.5 * min(model.n_features_in_, 6), [partial(_forecasts, model, recording)]))
 
     lines = [piece for line in heading for piece in textwrap.wrap(line, 170)]
     heights = [0.2 + 0.19 * len(lines), *(height for height, _ in rows)]
@@ -65,8 +65,13 @@ def overview(
     return figure
 
 
+def _forecasts(model: Any, recording: Recording, ax: Any) -> None:
+    plots.forecast(model, recording.X, inputs=recording.inputs, ax=ax)
+    ax.title.set_text(f"{ax.get_title()}, within the recording that was fitted")
+
+
 def _draw(panel: Panel | None, ax: Any) -> None:
-    """A plot that cannot be made, such as a free run that overflows, gives its reason in its place."""
+    """A plot that cannot be made, such as a forecast that overflows, gives its reason in its place."""
     if panel is None:
         ax.set_axis_off()
         return

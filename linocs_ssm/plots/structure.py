@@ -1,4 +1,4 @@
-"""Pictures of a fit. Each function draws on `ax`, or on new axes, and returns them."""
+"""Pictures of operators: as a network, as a heat map, and by their eigenvalues."""
 
 from collections.abc import Sequence
 from itertools import cycle
@@ -8,13 +8,13 @@ import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.patches import FancyArrowPatch, Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.patches import FancyArrowPatch
 
 from linocs_ssm.data.lags import companion
 from linocs_ssm.data.options import check_count
-from linocs_ssm.data.trials import as_inputs, as_trials, distinct, read_rows
-from linocs_ssm.networks.operators import changes_in_time, of_trial, operators_of
+from linocs_ssm.data.trials import distinct
+from linocs_ssm.lookahead.operators import of_trial
+from linocs_ssm.networks.operators import changes_in_time, operators_of
 from linocs_ssm.plots.drawing import (
     COLOURS,
     GREY,
@@ -22,7 +22,6 @@ from linocs_ssm.plots.drawing import (
     MARKERS,
     RAISES,
     add_legend,
-    add_legend_beside,
     add_title,
     font_size,
     open_axes,
@@ -32,7 +31,27 @@ from linocs_ssm.plots.drawing import (
 
 
 def network(graph: nx.DiGraph, *, top: int | None = 60, ax: Axes | None = None) -> Axes:
-    """A graph from `to_networkx` on a circle, by region, with its `top` largest edges between nodes."""
+    """A graph from `to_networkx` on a circle, by region, with its `top` largest edges between nodes.
+
+    Parameters
+    ----------
+    graph : DiGraph
+    top : int or None
+        The most edges to draw. None draws them all.
+    ax : Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    ax : Axes
+
+    Examples
+    --------
+    >>> from linocs_ssm import LinearLinocs, plots, synthetic, to_networkx
+    >>> model = LinearLinocs(horizon=2).fit(synthetic.sparse_network(200, n_channels=3, random_state=0).y)
+    >>> plots.network(to_networkx(model), top=2).get_title()
+    '2 largest of 6 edges'
+    """
     if not isinstance(graph, nx.DiGraph):
         raise ValueError(f"network takes one graph from to_networkx, not a {type(graph).__name__}.")
     check_count("top", top, also=[None])
@@ -104,6 +123,25 @@ def operator(source: Any, *, names: Sequence[Any] | None = None, ax: Axes | None
     """A heat map of a matrix, a linear model or a graph. Row i, column j is the effect of j on i.
 
     Colours are scaled to the entries between different channels, and the diagonal may run off that scale.
+
+    Parameters
+    ----------
+    source : array (D, D), fitted model or DiGraph
+    names : list, optional
+        The channels' labels, in place of the source's own.
+    ax : Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    ax : Axes
+
+    Examples
+    --------
+    >>> from linocs_ssm import LinearLinocs, plots, synthetic
+    >>> model = LinearLinocs(horizon=2).fit(synthetic.sparse_network(200, n_channels=3, random_state=0).y)
+    >>> plots.operator(model, names=["a", "b", "c"]).get_title()
+    'Operator'
     """
     label, title, mixed = "weight", "", False
     if isinstance(source, nx.DiGraph):
@@ -148,6 +186,23 @@ def spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
     """Each operator's eigenvalues. Those inside the unit circle decay, and those off the real axis rotate.
 
     An operator that changes in time is shown at steps spread over its first trial.
+
+    Parameters
+    ----------
+    model : fitted model
+    ax : Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    ax : Axes
+
+    Examples
+    --------
+    >>> from linocs_ssm import LinearLinocs, plots, synthetic
+    >>> model = LinearLinocs(horizon=2).fit(synthetic.sparse_network(200, n_channels=3, random_state=0).y)
+    >>> plots.spectrum(model).get_title()
+    'Eigenvalues'
     """
     found, ax, changing = operators_of(model), open_axes(ax), changes_in_time(model)
     if changing:
@@ -172,142 +227,4 @@ def spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
             loc="center left",
             ncols=1 + len(handles) // 13,
         )
-    return ax
-
-
-def scores(model: Any, *, ax: Axes | None = None) -> Axes:
-    """Held-out R² by steps ahead, for the model and for one-step least squares."""
-    heldout = getattr(model, "heldout_", None)
-    if heldout is None:
-        raise ValueError("The fit held no rows out, so it has no scores. Fit with horizon='auto'.")
-    ax = open_axes(ax)
-    curves = [
-        (heldout[key], label, colour, line)
-        for key, label, colour, line in (
-            ("model", "this model", RAISES, "-"),
-            ("least_squares", "least squares", LOWERS, "--"),
-            ("one_step_ridge", "one step, best ridge", GREY, ":"),
-        )
-        if key in heldout
-    ]
-    marker = "o" if len(heldout["steps"]) < 15 else ""
-    handles = [
-        ax.plot(heldout["steps"], y, line, color=c, marker=marker, markersize=3)[0]
-        for y, _, c, line in curves
-    ]
-    ax.axhline(0, color=GREY, linewidth=0.6)
-    values = np.clip(
-        np.nan_to_num([curve[0] for curve in curves], nan=0), -1, 1
-    )  # a run that blows up is cut off
-    low, high = min(values.min(), 0), max(values.max(), 0.01)
-    ax.set(xlabel="steps ahead", ylabel="R²", ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    add_title(ax, "held-out prediction")
-    add_legend(ax, handles, [curve[1] for curve in curves])
-    return ax
-
-
-def free_run(
-    model: Any,
-    X: Any,
-    *,
-    inputs: Any = None,
-    steps: int = 200,
-    channels: Sequence[Any] | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """The model left to run from the first whole rows of X, over the data. By default on six channels.
-
-    A switching model follows the states that it finds in X, and a varying one its first trial's operators.
-    """
-    check_count("steps", steps)
-    found = operators_of(model)
-    trials = as_trials(X, names=found.names, n_channels=found.size, lazy=True)
-    rows, lags = read_rows(trials.arrays[0], 0, 1000 + steps), found.lags
-    # A row with gaps is no start. With none whole, the gaps are put at their channels' means.
-    gaps: Any = np.convolve(np.isnan(rows[:-1]).sum(1), np.ones(lags), "valid") if len(rows) > lags else []
-    if not len(gaps):
-        raise ValueError(f"The first trial of X has {len(rows)} rows, and a free run needs {lags + 1}.")
-    start = 0 if changes_in_time(model) else int(np.argmin(gaps[: max(len(gaps) - steps, 1)]))
-    rows = rows[start : start + lags + steps]
-    seen = np.ma.masked_invalid(rows)
-    mean, spread = seen.mean(0).filled(0), seen.std(0).filled(0)
-    driven = as_inputs(inputs, trials.lengths, names=found.input_names, n_inputs=model.n_inputs_).arrays[0]
-    driven = driven[start : start + len(rows)]
-    options = {} if inputs is None else {"inputs": driven[lags:]}
-    if hasattr(model, "states_"):
-        options["states"] = model.predict_proba(rows, None if inputs is None else driven).argmax(1)[lags:]
-    first = np.where(np.isnan(rows[:lags]), mean, rows[:lags])
-    run = np.vstack([first, model.simulate(first, len(rows) - lags, **options)])
-    wanted = (
-        [found.labels[i] for i in np.flatnonzero(spread)[:6]]
-        if channels is None
-        else list(map(str, channels))
-    )
-    if unknown := [name for name in wanted if name not in found.labels]:
-        raise ValueError(f"channels names {unknown[0]!r}, which the model does not have.")
-    ax, times = open_axes(ax), start + np.arange(len(rows))
-    handles = [Line2D([], [], color=GREY), Line2D([], [], color=RAISES)]
-    for level, channel in enumerate(map(found.labels.index, wanted)):
-        for series, handle in zip((rows, run), handles, strict=True):
-            trace = (series[:, channel] - mean[channel]) / (spread[channel] or 1) / 5 - level
-            ax.plot(times, trace, color=handle.get_color(), linewidth=1)
-    ax.set_yticks(-np.arange(len(wanted)), map(short, wanted), size=8, parse_math=False)
-    ax.set(xlabel="row", ylim=(0.3 - len(wanted), 1.1), xlim=times[[0, -1]])
-    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    add_title(ax, "free run through the states" if "states" in options else "free run")
-    add_legend(ax, handles, ["data", "model"], loc="upper right", ncols=2)
-    return ax
-
-
-def states(model: Any, *, ax: Axes | None = None) -> Axes:
-    """The state of each row that a switching model was fitted to, one band a trial."""
-    if not hasattr(model, "states_"):
-        raise ValueError(f"This {type(model).__name__} has no states. Pass a fitted SwitchingLinocs.")
-    trials = model.states_ if isinstance(model.states_, list) else [model.states_]
-    ax, count = open_axes(ax), len(model.A_)
-    looks: list[dict[str, Any]] = [
-        {
-            "facecolor": COLOURS[k % 8],
-            "hatch": ("", "////", "....")[k // 8 % 3],
-            "edgecolor": "white",
-            "linewidth": 0,
-        }
-        for k in range(count)
-    ]
-    for number, path in enumerate(trials):
-        starts = np.flatnonzero(np.diff(path, prepend=-1))
-        spans = np.column_stack([starts, np.diff(starts, append=len(path))])
-        for state in np.unique(path):
-            ax.broken_barh(spans[path[starts] == state], (number - 0.4, 0.8), **looks[state])
-    ax.set(xlabel="row", ylabel="trial", xlim=(0, max(map(len, trials))), ylim=(len(trials) - 0.5, -0.5))
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    add_title(ax, "states")
-    add_legend_beside(ax, [Patch(**look) for look in looks], [f"state {state}" for state in range(count)])
-    return ax
-
-
-def coefficients(model: Any, *, trial: int = 0, ax: Axes | None = None) -> Axes:
-    """A decomposed model's coefficients over time, or the six weights of a varying one that move most."""
-    if not changes_in_time(model):
-        raise ValueError(f"This {type(model).__name__} is not a fitted time-varying or decomposed model.")
-    found = operators_of(model)
-    if hasattr(model, "coefficients_"):
-        curves, what = of_trial(model.coefficients_, trial), "coefficients"
-        labels = found.titles
-    else:
-        A, what = of_trial(model.A_, trial), "weights that change most"
-        targets, sources = np.unravel_index(np.argsort(-A.std(0), axis=None)[:6], A.shape[1:])
-        curves = A[:, targets, sources]
-        labels = [
-            f"{short(found.labels[j])} → {short(found.labels[i])}"
-            for i, j in zip(targets, sources, strict=True)
-        ]
-    ax = open_axes(ax)
-    looks = zip(curves.T, cycle(COLOURS[:5] + COLOURS[6:]), cycle(["-", "--", "-."]))
-    handles = [ax.plot(curve, line, color=colour, linewidth=1.3)[0] for curve, colour, line in looks]
-    ax.set(xlabel="step")
-    ax.margins(x=0)
-    add_title(ax, what)
-    add_legend_beside(ax, handles, labels)
     return ax
