@@ -24,9 +24,8 @@ from linocs_ssm.plots.drawing import (
 )
 
 Z_90 = 1.645  # standard deviations on each side of a 90% band
-PAST = 1000  # rows that are read before those that are shown, at most
+PAST = 200  # rows from which the first forecast starts, if X has as many
 SHORTEST, LONGEST = 8, 50  # steps of a forecast, by default
-ROWS_SHOWN = 120
 
 
 def scores(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -136,7 +135,7 @@ def forecast(
         spread = np.ma.masked_invalid(rows).std(0).filled(0)
         shares = (from_row(end - room, room)[1][:, spread > 0] / spread[spread > 0]) ** 2
         steps = min(max(int((shares.sum(1) < 0.8 * shares.shape[1]).sum()), SHORTEST), room)
-    starts = np.arange(end - steps, begin - 1, -steps)[: max(ROWS_SHOWN // steps, 4)][::-1]
+    starts = np.arange(end - steps, begin - 1, -steps)[: np.clip(120 // steps, 4, 8)][::-1]
     ax, place = _traces(ax, found, rows, np.arange(max(starts[0] - steps, 0), end), channels)
     for start in starts:
         (mean, std), times = from_row(start, steps), start + np.arange(steps)
@@ -189,7 +188,7 @@ def free_run(
     'Free run'
     """
     check_count("steps", steps)
-    found, rows, driven = _first_trial(model, X, inputs, PAST + steps)
+    found, rows, driven = _first_trial(model, X, inputs, 1000 + steps)
     lags = found.lags
     # A row with gaps is no start. With none whole, the gaps are put at their channels' means.
     gaps: Any = np.convolve(np.isnan(rows[:-1]).sum(1), np.ones(lags), "valid") if len(rows) > lags else []

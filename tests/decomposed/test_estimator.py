@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from autograd import grad
 
-from linocs_ssm import DecomposedLinocs, LinearLinocs, load, synthetic
+from linocs_ssm import DecomposedLinocs, LinearLinocs, load, synthetic, to_networkx
 
 SYSTEM = synthetic.pseudo_switching(1400, noise=0.2, dwell=80, random_state=1)
 OLD, NEW = SYSTEM.y[:800], SYSTEM.y[800:]
@@ -47,7 +47,22 @@ def test_transform_finds_the_operators_of_new_rows_also_after_loading(tmp_path):
 
 def test_predict_follows_the_coefficients_from_past_rows_alone():
     assert fitted().score(NEW, steps=3) > LinearLinocs().fit(OLD).score(NEW, steps=3) + 0.15
+    mean, std = fitted().predict(NEW, steps=3, return_std=True)
+    assert np.mean((abs(mean - NEW) < 1.645 * std)[3:]) == pytest.approx(0.9, abs=0.04)
     np.testing.assert_allclose(fitted().forecast(NEW[:200], 3)[-1], fitted().predict(NEW, steps=3)[202])
+
+
+def test_each_operators_graph_has_its_own_input_weights():
+    rng, turn, y = np.random.default_rng(0), np.arange(200) // 50 % 2, np.zeros((200, 2))
+    A, B = np.array([[[0.5, -0.5], [0.5, 0.5]], [[0.5, 0.5], [-0.5, 0.5]]]), np.array([[3, 0], [0, -1]])
+    u = rng.normal(size=(200, 1))
+    for t in range(1, 200):
+        y[t] = A[turn[t]] @ y[t - 1] + B[turn[t]] * u[t] + 0.01 * rng.normal(size=2)
+    model = DecomposedLinocs(2, horizon=1, smoothness=0.1, sparsity=0.1, n_restarts=1).fit(y, inputs=u)
+    for graph, basis in zip(to_networkx(model), model.basis_, strict=True):
+        (source,) = (node for node, kind in graph.nodes(data="kind") if kind == "input")
+        weights = [own["weight"] for own in graph[source].values()]
+        np.testing.assert_allclose(weights, B[int(basis[0, 1] > 0)], atol=0.1)
 
 
 def test_trials_share_one_basis():

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.text import Text
+from scipy.stats import norm
 
 from linocs_adapters.ssm import SwitchingLinocs
 from linocs_ssm import LinearLinocs, TimeVaryingLinocs, plots, synthetic, to_networkx
@@ -75,6 +76,19 @@ def test_the_free_run_starts_at_the_first_whole_row(model, X):
     to_picture = np.polyfit(X.iloc[1:22, 0], data, 1)
     np.testing.assert_allclose(run[1:], np.polyval(to_picture, model.simulate(X.iloc[1], 20)[:, 0]))
     assert NAMES[0] in drawn_text(ax)
+
+
+def test_forecasts_follow_each_other_within_their_90_percent_bands(model, X):
+    ax = plots.forecast(model, X[:100], steps=30, channels=NAMES[:1])
+    data, *runs = (line for line in ax.lines if line.get_linestyle() == "-")
+    assert [run.get_xdata()[0] for run in runs] == [10, 40, 70] and NAMES[0] in drawn_text(ax)
+    to_picture = np.polyfit(X.iloc[:100, 0], data.get_ydata(), 1)
+    mean, std = (part.iloc[:, 0] for part in model.forecast(X[:70], 30, return_std=True))
+    np.testing.assert_allclose(runs[-1].get_ydata(), np.polyval(to_picture, mean))
+    top = ax.collections[-1].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx(np.polyval(to_picture, mean + norm.ppf(0.95) * std).max(), abs=1e-3)
+    with pytest.raises(ValueError, match="too few rows"):
+        plots.forecast(model, X[:20], steps=30)
 
 
 def test_the_bands_of_each_state_cover_its_rows():

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from functools import cache
+from pathlib import Path
 
 import autograd.numpy as anp
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 from sklearn.exceptions import ConvergenceWarning
 
-from linocs_ssm import DecomposedLinocs, LinearLinocs, TimeVaryingLinocs, synthetic
+from linocs_ssm import DecomposedLinocs, TimeVaryingLinocs, load, synthetic
 
 FIXED = {"horizon": 4, "smoothness": 2000.0, "anchor": "observed"}
 both = pytest.mark.parametrize("family", [TimeVaryingLinocs, DecomposedLinocs])
@@ -94,9 +95,84 @@ def test_operators_between_knots_stay_accurate_and_sparse():
     assert np.count_nonzero(sparse.A_, axis=(1, 2)).max() == 3
 
 
-def test_predict_follows_new_rows_that_the_fit_has_not_seen():
-    y, new = drifting(0)[0], drifting(2)[0]
-    assert fitted().score(new, steps=5) > LinearLinocs().fit(y).score(new, steps=5) + 0.15
+def test_forecasts_follow_a_drift_in_new_rows_and_fade_when_they_cannot():
+    y, x, _ = drifting(2)
+    assert np.mean((fitted().predict(y, steps=10) - x)[50:] ** 2) < 0.15 * x.var()
+    assert (
+        abs(fitted().forecast(y, 400)[-1]).max() < 0.1
+    )  # once the phase is lost, the mean is the best guess
+
+
+@pytest.mark.parametrize("steps", [1, 10, 30])
+def test_90_percent_intervals_hold_nine_new_values_of_ten(steps):
+    y = drifting(2, 2000)[0]
+    mean, std = fitted().predict(y, steps=steps, return_std=True)
+    assert np.mean((abs(mean - y) < 1.645 * std)[steps:]) == pytest.approx(0.9, abs=0.04)
+
+
+def test_a_sample_speeds_up_and_slows_down_as_the_recording_did_and_then_starts_again():
+    y, _, A = drifting(0)
+    drawn = fitted().sample(1400, random_state=0)
+    np.testing.assert_array_equal(drawn, fitted().sample(1400, random_state=0))
+    for part in np.split(drawn, 2):
+        phasors = part @ [1, 1j]
+        turns = np.angle(np.convolve(phasors[1:] * phasors[:-1].conj(), np.ones(25), "same"))
+        assert np.corrcoef(turns, np.arctan2(A[:, 1, 0], A[:, 0, 0]))[0, 1] > 0.95
+        assert 0.4 < part.var() / y.var() < 2.5
+
+
+def test_a_sample_of_a_constant_model_has_the_variance_and_autocorrelation_of_the_data():
+    rng = np.random.default_rng(0)
+    y = lfilter([0.6], [1, -0.8], rng.normal(size=1500)) + rng.normal(size=1500)
+    drawn = TimeVaryingLinocs(max_horizon=4).fit(y).sample(20_000, random_state=0)[:, 0]
+    assert drawn.var() == pytest.approx(y.var(), rel=0.1)
+    assert np.mean(drawn[1:] * drawn[:-1]) == pytest.approx(np.mean(y[1:] * y[:-1]), abs=0.1)
+
+
+@both
+def test_missing_cells_do_not_shrink_the_effect_of_an_input(family):
+    rng, y = np.random.default_rng(0), np.zeros((1000, 2))
+    u = rng.normal(size=(1000, 1))
+    for t in range(1, 1000):
+        y[t] = [[0.7, 0.2], [-0.2, 0.7]] @ y[t - 1] + [2, 0] * u[t] + 0.3 * rng.normal(size=2)
+    y[rng.random(y.shape) < 0.3] = np.nan
+    model = family(**{"n_operators": 1} if family is DecomposedLinocs else {}, max_horizon=2).fit(y, inputs=u)
+    np.testing.assert_allclose(model.B_[500, :, 0], [2, 0], atol=0.05)
+    np.testing.assert_allclose(model.A_[500], [[0.7, 0.2], [-0.2, 0.7]], atol=0.04)
+
+
+def test_white_noise_with_gaps_does_not_seem_predictable():
+    rng = np.random.default_rng(0)
+    y, fresh = rng.normal(size=(2, 150, 6))
+    model = TimeVaryingLinocs(max_horizon=2).fit(np.where(rng.random(y.shape) < 0.3, np.nan, y))
+    assert model.heldout_["model"].max() < 0.02 and model.score(fresh) > -0.1
+
+
+def test_least_squares_is_scored_as_the_one_step_model_is():
+    heldout = TimeVaryingLinocs(horizon=1, ridge=0).fit(drifting(0, 300)[0]).heldout_
+    np.testing.assert_array_equal(heldout["model"], heldout["least_squares"])
+
+
+def test_weights_that_stop_early_are_scored_where_they_stop():
+    model = TimeVaryingLinocs(8, weights="sequential", threshold=1e-3, ridge=0, smoothness=2000)
+    with pytest.warns(ConvergenceWarning, match="stopped at horizon 1"):
+        model.fit(drifting(0, 300)[0])
+    one_step = TimeVaryingLinocs(smoothness=2000, max_horizon=1, ridge=0).fit(drifting(0, 300)[0])
+    np.testing.assert_allclose(model.heldout_["model"], one_step.heldout_["model"], atol=0.005)
+
+
+def test_a_weights_function_may_start_with_zeros():
+    y = np.random.default_rng(0).normal(size=(100, 2))
+    model = TimeVaryingLinocs(weights=lambda step: float(step > 2), max_horizon=4).fit(y)
+    np.testing.assert_array_equal(model.history_[-1]["weights"], [0, 0, 1, 1])
+
+
+def test_a_model_of_format_1_has_no_error_bars_and_says_so():
+    model = load(Path(__file__).parents[1] / "io/format_1/varying.npz")
+    with pytest.raises(ValueError, match="Fit it again"):
+        model.predict(np.ones((5, 3)), return_std=True)
+    with pytest.raises(ValueError, match="Fit it again"):
+        model.sample(5)
 
 
 @both
