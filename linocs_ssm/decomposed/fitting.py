@@ -51,6 +51,8 @@ def fit_decomposed(steps: Steps, knots: Knots, options: Options, basis: BasisOpt
         "Lower n_operators, or pass fewer rows.",
     )
     constant, free = search_both(steps, knots, options, FOLDS)
+    if free:  # it only starts the basis, and a fit that is smoother than the best would blur the clusters
+        free.best = min(free.errors, key=lambda settings: free.errors[settings].sum())
 
     def fit_constant(settings: Settings) -> Result:
         result = fit_at(steps, options, Knots.single(len(steps)), settings)
@@ -84,14 +86,16 @@ def search_basis(free: CrossValidation, basis: BasisOptions) -> CrossValidation:
     """From the time-varying model's settings, and its fit to each fold, to the decomposed model's."""
     steps, options, rng = free.steps, free.options, np.random.default_rng(basis.seed)
     sparsity = SPARSITIES[0] if basis.sparsity is None else basis.sparsity
-    settings = free.best._replace(
+    horizon = max(free.best.horizon, options.horizons(steps)[0])
+    # A few coefficients need less smoothing than whole operators, and too much pushes the basis apart.
+    bandwidth = max(free.best.bandwidth / 4, min(free.best.bandwidth, 1.0))
+    settings = free.best._replace(horizon=horizon, bandwidth=bandwidth, 
         denoise=options.denoise is not False, sparsity=sparsity, n_operators=basis.n_operators
     )
     problems = [DecomposedProblem(own.rollout.steps, basis.signed, options.n_jobs) for own in free.problems]
     pairs = zip(problems, free.fits[free.best], strict=True)
     fits = [_start(problem, fit, options, settings, rng, TRIES) for problem, fit in pairs]
     validation = BasisValidation(steps, free.folds, problems, options, settings, fits)
-    validation.best = validation.choose("bandwidth")
     validation.settle(**({"sparsity": SPARSITIES} if basis.sparsity is None else {}))
     if options.smoothness is None:
         validation.best = validation.choose(n_operators=range(1, basis.n_operators + 1))

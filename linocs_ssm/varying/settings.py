@@ -31,12 +31,13 @@ class Settings(NamedTuple):
         return self.bandwidth != CONSTANT
 
     def complexity(self) -> tuple[float, ...]:
-        """Sorts the simplest first: the fewest operators, the smoothest, and then by the horizon.
+        """Sorts the simplest first: by the operators, the horizon, and then the smoothness.
 
-        A longer horizon leaves changing operators less room to follow the noise, so there it is the simpler.
+        A long horizon and the denoised anchor leave changing operators less room to follow the noise, so
+        there they count as simpler. For a constant operator, one step from the observed row does.
         """
-        horizon = -self.horizon if self.changes else self.horizon
-        return self.n_operators, -self.bandwidth, horizon, self.ridge, -self.sparsity, self.denoise
+        sign = -1 if self.changes else 1
+        return self.n_operators, sign * self.horizon, -self.bandwidth, self.ridge, -self.sparsity, sign * self.denoise
 
 
 @dataclass(frozen=True)

@@ -51,19 +51,19 @@ def filled_sources(steps: Steps, mixture: Mixture) -> Array:
     if not (gaps := np.isnan(steps.sources)).any():
         return steps.sources
     with np.errstate(over="ignore", invalid="ignore"):
-        guesses = filtered_sources(steps, mixture, np.ones(len(steps), bool))
+        guesses = filtered_sources(steps, mixture, *split_noise(steps, mixture), np.ones(len(steps), bool))
     known = steps.bridged
     return np.where(gaps, np.clip(np.nan_to_num(guesses), known.min(0), known.max(0)), known)
 
 
-def filtered_sources(steps: Steps, mixture: Mixture, wanted: Array) -> Array:
+def filtered_sources(steps: Steps, mixture: Mixture, Q: Array, R: Array, wanted: Array) -> Array:
     """(S, D): the state that each `wanted` step starts from, given the rows up to it. The others are NaN.
 
     Each run of wanted steps is filtered by itself.
     """
     D, place = steps.shape[0], np.flatnonzero(wanted)
     anew = steps.restarts[place] | (np.diff(place, prepend=-2) > 1)
-    (mean, covariance), (Q, R) = steps.moments, split_noise(steps, mixture)
+    mean, covariance = steps.moments
     # All the runs go through one call: an operator of zero, with the rows' own spread, forgets the past.
     W = mixture.at(place - 1)
     W[anew] = 0

@@ -6,6 +6,7 @@ rows 1 to `AHEAD` steps on, from a filtered state: from the noisy row itself, sh
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,16 @@ from scipy.ndimage import maximum_filter1d
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.lookahead.running import progress
-from linocs_ssm.lookahead.search import search
+from linocs_ssm.lookahead.search import search, simplest_of_best
 from linocs_ssm.lookahead.weights import ladder
 from linocs_ssm.varying.settings import Options, Settings
 from linocs_ssm.varying.solver import Fit, Problem, Terms
-from linocs_ssm.varying.state_space import filtered_sources
+from linocs_ssm.varying.state_space import filtered_sources, split_noise
 from linocs_ssm.varying.steps import Mixture, Steps
 
 AHEAD = 3
 TOL, MAX_ITER = 3e-4, 30  # candidates need ranking, not polishing
+NOISE_FACTORS = (1, 4)  # an operator's own errors last for many steps, and so act as more process noise
 LEAD_IN = 2000  # rows times D² that the filter sees before a withheld block, and at least two rows
 
 
@@ -72,14 +74,26 @@ class CrossValidation:
     def settle(self, **grids: Sequence[Any]) -> None:
         """Choose all the open settings. The anchor comes last, as the denoised one includes the other."""
         start = self.best._replace(horizon=max(self.best.horizon, self.options.horizons(self.steps)[0]))
-        self.best = self.choose("horizon", "bandwidth", "ridge", start=start, **grids)
+        self.best = self.choose("horizon", "bandwidth", start=start)
+        own = self.options.grids(self.steps, self.best.changes)
+        if "horizon" in own and "bandwidth" in own:  # sudden changes need less smoothing as the horizon grows
+            pairs = zip(*(own[name][own[name].index(getattr(self.best, name)) :] for name in ("horizon", "bandwidth")), strict=False)
+            diagonal = [self.best._replace(horizon=horizon, bandwidth=bandwidth) for horizon, bandwidth in pairs]
+            for before, candidate in pairwise(diagonal):
+                if self.best == before:
+                    self.evaluate(candidate, before)
+                    self.best = simplest_of_best(self.errors, Settings.complexity)
+        self.best = self.choose("ridge", "horizon", "bandwidth", **grids)
         if self.best.horizon > 1:
             self.best = self.choose("denoise")
 
     def score(self, fits: Sequence[Fit]) -> Array:
-        """Squared errors (blocks, AHEAD) of one fit for each fold."""
-        pairs = zip(fits, self.folds, strict=True)
-        return np.concatenate([self._errors(fit.mixture, withheld) for fit, withheld in pairs])
+        """Squared errors (blocks, AHEAD) of one fit for each fold, with the filter that suits it best."""
+        errors = []
+        for fit, withheld in zip(fits, self.folds, strict=True):
+            Q, R = split_noise(self.steps, fit.mixture)
+            errors.append([self._errors(fit.mixture, factor * Q, R, withheld) for factor in NOISE_FACTORS])
+        return min(np.concatenate(errors, axis=1), key=np.sum)
 
     def report(self, terms: Terms) -> dict[str, Array]:
         """R² by step on the withheld rows, of the fit with these terms and of one-step least squares.
@@ -102,13 +116,13 @@ class CrossValidation:
             "least_squares": 1 - self.errors[plain].sum(0)[known] / total[known],
         }
 
-    def _errors(self, mixture: Mixture, withheld: Array) -> Array:
+    def _errors(self, mixture: Mixture, Q: Array, R: Array, withheld: Array) -> Array:
         steps, D = self.steps, self.steps.shape[0]
         lead_in = max(LEAD_IN // D**2, 2)
         near = maximum_filter1d(withheld, lead_in + 1, mode="constant", origin=-((lead_in + 1) // 2))
         W, squares = mixture.at(withheld), np.empty((withheld.sum(), D, AHEAD))
         with np.errstate(over="ignore", invalid="ignore"):
-            run = filtered_sources(steps, mixture, near)[withheld]
+            run = filtered_sources(steps, mixture, Q, R, near)[withheld]
             for k in range(AHEAD):
                 run = np.einsum("tij,tj->ti", W, np.hstack([run, steps.drive[withheld]]))
                 squares[:, :, k] = np.fmin((run - steps.targets[withheld]) ** 2, 1e100)

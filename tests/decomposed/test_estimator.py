@@ -59,7 +59,7 @@ def test_each_operators_graph_has_its_own_input_weights():
     for t in range(1, 200):
         y[t] = A[turn[t]] @ y[t - 1] + B[turn[t]] * u[t] + 0.01 * rng.normal(size=2)
     model = DecomposedLinocs(2, horizon=1, smoothness=0.1, sparsity=0.1, n_restarts=1).fit(y, inputs=u)
-    for graph, basis in zip(to_networkx(model), model.basis_, strict=True):
+    for graph, basis in zip(to_networkx(model, inputs=True), model.basis_, strict=True):
         (source,) = (node for node, kind in graph.nodes(data="kind") if kind == "input")
         weights = [own["weight"] for own in graph[source].values()]
         np.testing.assert_allclose(weights, B[int(basis[0, 1] > 0)], atol=0.1)

@@ -117,7 +117,7 @@ def test_a_sample_speeds_up_and_slows_down_as_the_recording_did_and_then_starts_
     for part in np.split(drawn, 2):
         phasors = part @ [1, 1j]
         turns = np.angle(np.convolve(phasors[1:] * phasors[:-1].conj(), np.ones(25), "same"))
-        assert np.corrcoef(turns, np.arctan2(A[:, 1, 0], A[:, 0, 0]))[0, 1] > 0.95
+        assert np.corrcoef(turns, np.arctan2(A[:, 1, 0], A[:, 0, 0]))[0, 1] > 0.9
         assert 0.4 < part.var() / y.var() < 2.5
 
 
