@@ -9,7 +9,7 @@ from linocs_ssm.data.memory import check_memory
 from linocs_ssm.decomposed.initialisation import cluster, merge_closest
 from linocs_ssm.decomposed.solver import DecomposedProblem
 from linocs_ssm.lookahead.running import run_jobs
-from linocs_ssm.varying.fitting import COPIES, Result, constant_or_changing, finish, fit_at, search_both
+from linocs_ssm.varying.fitting import COPIES, Result, constant_or_changing, finish, fit_at, start_searches
 from linocs_ssm.varying.knots import Knots
 from linocs_ssm.varying.settings import Options, Settings
 from linocs_ssm.varying.solver import Fit, VaryingProblem
@@ -50,9 +50,11 @@ def fit_decomposed(steps: Steps, knots: Knots, options: Options, basis: BasisOpt
         f"Fitting {basis.n_operators:,} operators to {len(steps):,} steps",
         "Lower n_operators, or pass fewer rows.",
     )
-    constant, free = search_both(steps, knots, options, FOLDS)
+    constant, free = start_searches(steps, knots, options, FOLDS)
     if free:  # it only starts the basis, and a fit that is smoother than the best would blur the clusters
-        free.best = min(free.errors, key=lambda settings: free.errors[settings].sum())
+        free.best = free.choose(
+            "horizon", "bandwidth", complexity=lambda settings: free.errors[settings].sum()
+        )
 
     def fit_constant(settings: Settings) -> Result:
         result = fit_at(steps, options, Knots.single(len(steps)), settings)
@@ -86,11 +88,12 @@ def search_basis(free: CrossValidation, basis: BasisOptions) -> CrossValidation:
     """From the time-varying model's settings, and its fit to each fold, to the decomposed model's."""
     steps, options, rng = free.steps, free.options, np.random.default_rng(basis.seed)
     sparsity = SPARSITIES[0] if basis.sparsity is None else basis.sparsity
-    horizon = max(free.best.horizon, options.horizons(steps)[0])
     # A few coefficients need less smoothing than whole operators, and too much pushes the basis apart.
     bandwidth = max(free.best.bandwidth / 4, min(free.best.bandwidth, 1.0))
-    settings = free.best._replace(horizon=horizon, bandwidth=bandwidth, 
-        denoise=options.denoise is not False, sparsity=sparsity, n_operators=basis.n_operators
+    settings = free.best._replace(
+        bandwidth=bandwidth,
+        sparsity=sparsity,
+        n_operators=basis.n_operators,
     )
     problems = [DecomposedProblem(own.rollout.steps, basis.signed, options.n_jobs) for own in free.problems]
     pairs = zip(problems, free.fits[free.best], strict=True)

@@ -39,7 +39,9 @@ class Result:
 
 
 def fit_varying(steps: Steps, knots: Knots, options: Options, n_nonzero: int | None) -> Result:
-    constant, changing = search_both(steps, knots, options)
+    constant, changing = start_searches(steps, knots, options)
+    if changing:
+        changing.settle()
     if n_nonzero is not None:
         constant, changing = (own and pruned(own, n_nonzero) for own in (constant, changing))
     fit = partial(fit_at, steps, options, n_nonzero=n_nonzero)
@@ -60,30 +62,32 @@ def lay_knots(steps: Steps, options: Options, spacing: int | None, hold: bool = 
     return knots
 
 
-def search_both(
+def start_searches(
     steps: Steps, knots: Knots, options: Options, n_folds: int = 3
 ) -> tuple[CrossValidation | None, CrossValidation | None]:
-    """The searches for a constant operator and for a changing one. None for one that is not needed."""
+    """The finished search for a constant operator, and the first scan for a changing one. None if not needed."""
     folds = steps.folds(options.horizons(steps)[-1], n_folds) if options.searches else []
     if not folds:
         return None, None
     kept = [steps.without(withheld) for withheld in folds]
 
-    def searched(knots: Knots, first: Settings) -> CrossValidation:
+    def scanned(knots: Knots, first: Settings) -> CrossValidation:
         problems = [VaryingProblem(own, knots, options.n_jobs) for own in kept]
         first = first._replace(horizon=1)
         fits = [grow_horizon(problem, problem.start(options.allowed), options, first) for problem in problems]
         validation = CrossValidation(steps, folds, problems, options, first, fits)
         # A nonlinear system can have a second best bandwidth, within its cycle, so one step scans them all.
         coarse = {"bandwidth": options.grids(steps, first.changes).get("bandwidth", [first.bandwidth])[::2]}
-        validation.best = search(validation.evaluate, coarse, first, patience=len(coarse["bandwidth"])).best
-        validation.settle()
+        found = search(validation.evaluate, coarse, first, patience=len(coarse["bandwidth"])).best
+        validation.best = found._replace(horizon=options.horizons(steps)[0])
+        validation.evaluate(validation.best, found)
         return validation
 
     if options.smoothness is not None:
-        return None, searched(knots, options.first(steps, True))
-    constant = searched(Knots.single(len(steps)), options.first(steps, False))
-    return constant, searched(knots, options.first(steps, True)._replace(ridge=constant.best.ridge))
+        return None, scanned(knots, options.first(steps, True))
+    constant = scanned(Knots.single(len(steps)), options.first(steps, False))
+    constant.settle()
+    return constant, scanned(knots, options.first(steps, True)._replace(ridge=constant.best.ridge))
 
 
 def constant_or_changing(

@@ -37,7 +37,14 @@ class Settings(NamedTuple):
         there they count as simpler. For a constant operator, one step from the observed row does.
         """
         sign = -1 if self.changes else 1
-        return self.n_operators, sign * self.horizon, -self.bandwidth, self.ridge, -self.sparsity, sign * self.denoise
+        return (
+            self.n_operators,
+            sign * self.horizon,
+            -self.bandwidth,
+            self.ridge,
+            -self.sparsity,
+            sign * self.denoise,
+        )
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ candidate is fitted to what each fold leaves, from its neighbour's solution. It 
 rows 1 to `AHEAD` steps on, from a filtered state: from the noisy row itself, shrunk operators would win.
 """
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,24 +64,32 @@ class CrossValidation:
     def starts(self, settings: Settings, neighbour: Settings) -> list[Fit]:
         return self.fits[neighbour]
 
-    def choose(self, *names: str, start: Settings | None = None, **grids: Sequence[Any]) -> Settings:
+    def choose(
+        self,
+        *names: str,
+        start: Settings | None = None,
+        complexity: Callable[[Settings], Any] = Settings.complexity,
+        **grids: Sequence[Any],
+    ) -> Settings:
         """The winner along the given grids and those of the named settings that are open, from `best`."""
         own = self.options.grids(self.steps, self.best.changes)
         every = {name: own[name] for name in names if name in own} | grids
-        return search(self.evaluate, every, start or self.best, complexity=Settings.complexity).best
+        return search(self.evaluate, every, start or self.best, complexity=complexity).best
 
     def settle(self, **grids: Sequence[Any]) -> None:
         """Choose all the open settings. The anchor comes last, as the denoised one includes the other."""
-        start = self.best._replace(horizon=max(self.best.horizon, self.options.horizons(self.steps)[0]))
-        self.best = self.choose("horizon", "bandwidth", start=start)
-        own = self.options.grids(self.steps, self.best.changes)
-        if "horizon" in own and "bandwidth" in own:  # sudden changes need less smoothing as the horizon grows
-            pairs = zip(*(own[name][own[name].index(getattr(self.best, name)) :] for name in ("horizon", "bandwidth")), strict=False)
-            diagonal = [self.best._replace(horizon=horizon, bandwidth=bandwidth) for horizon, bandwidth in pairs]
-            for before, candidate in pairwise(diagonal):
-                if self.best == before:
-                    self.evaluate(candidate, before)
-                    self.best = simplest_of_best(self.errors, Settings.complexity)
+        own, before = self.options.grids(self.steps, self.best.changes), None
+        self.best = self.choose("horizon", "bandwidth")
+        while (
+            self.best != before
+        ):  # sudden changes need less smoothing as the horizon grows, so try both at once
+            before, longer = self.best, [h for h in own.get("horizon", []) if h > self.best.horizon]
+            if longer and before.bandwidth / 2 in own.get("bandwidth", []):
+                self.evaluate(before._replace(horizon=longer[0], bandwidth=before.bandwidth / 2), before)
+                self.best = simplest_of_best(
+                    {s: self.errors[s] for s in self.errors if s.horizon in own["horizon"]},
+                    Settings.complexity,
+                )
         self.best = self.choose("ridge", "horizon", "bandwidth", **grids)
         if self.best.horizon > 1:
             self.best = self.choose("denoise")

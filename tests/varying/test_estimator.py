@@ -1,6 +1,6 @@
 import subprocess
 import sys
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import autograd.numpy as anp
@@ -14,7 +14,9 @@ from sklearn.exceptions import ConvergenceWarning
 from linocs_ssm import DecomposedLinocs, TimeVaryingLinocs, load, synthetic
 
 FIXED = {"horizon": 4, "smoothness": 2000.0, "anchor": "observed"}
-both = pytest.mark.parametrize("family", [TimeVaryingLinocs, DecomposedLinocs])
+both = pytest.mark.parametrize(
+    "family", [TimeVaryingLinocs, partial(DecomposedLinocs, 2, n_restarts=1)], ids=["varying", "decomposed"]
+)
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
@@ -130,13 +132,14 @@ def test_a_sample_of_a_constant_model_has_the_variance_and_autocorrelation_of_th
 
 
 @both
+@pytest.mark.filterwarnings("ignore:These operators are unused")
 def test_missing_cells_do_not_shrink_the_effect_of_an_input(family):
     rng, y = np.random.default_rng(0), np.zeros((1000, 2))
     u = rng.normal(size=(1000, 1))
     for t in range(1, 1000):
         y[t] = [[0.7, 0.2], [-0.2, 0.7]] @ y[t - 1] + [2, 0] * u[t] + 0.3 * rng.normal(size=2)
     y[rng.random(y.shape) < 0.3] = np.nan
-    model = family(**{"n_operators": 1} if family is DecomposedLinocs else {}, max_horizon=2).fit(y, inputs=u)
+    model = family(max_horizon=2).fit(y, inputs=u)
     np.testing.assert_allclose(model.B_[500, :, 0], [2, 0], atol=0.05)
     np.testing.assert_allclose(model.A_[500], [[0.7, 0.2], [-0.2, 0.7]], atol=0.04)
 
