@@ -65,7 +65,7 @@ def lay_knots(steps: Steps, options: Options, spacing: int | None, hold: bool = 
 def start_searches(
     steps: Steps, knots: Knots, options: Options, n_folds: int = 3
 ) -> tuple[CrossValidation | None, CrossValidation | None]:
-    """The finished search for a constant operator, and the first scan for a changing one. None if not needed."""
+    """The finished search for a constant operator, and a first scan for a changing one, where needed."""
     folds = steps.folds(options.horizons(steps)[-1], n_folds) if options.searches else []
     if not folds:
         return None, None

@@ -56,7 +56,7 @@ def test_drifting_coefficients_give_the_extended_kalman_filter_faded_by_their_un
 
 
 def test_a_walk_finds_an_operator_outside_the_directions_and_keeps_to_its_entries():
-    truth, rows = W + [[0.3, 0, 0, 1], [0, 0, 0, 0]], ROWS.copy()
+    truth, rows = W + np.array([[0.3, 0, 0, 1], [0, 0, 0, 0]]), ROWS.copy()
     for t in range(1, 30):
         rows[t] = truth @ np.r_[rows[t - 1], DRIVE[t]]
     exact = replace(FIXED, Q=1e-6 * np.eye(2), R=np.zeros(2))
