@@ -49,6 +49,10 @@ def _run(arguments: Namespace) -> None:
         from linocs_ssm.cli.install import install_ssm
 
         install_ssm()
+    elif arguments.command == "network":
+        from linocs_ssm.cli.network import run
+
+        run(arguments)
     elif arguments.command == "demo":
         from linocs_ssm.cli.demo import run_demo
 

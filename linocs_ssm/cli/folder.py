@@ -17,7 +17,8 @@ SUMMARY = "summary.json"  # also lists the result's files
 MOST_LINKS = 2000
 _OURS = re.compile(
     r"model\.npz|summary\.json|overview\.png|(region-)?edges\.csv"
-    r"|(graph-\d+|between-regions|within-region-\d+)\.(graphml|gexf)"
+    r"|network\.(npz|png)|summary\.txt|(same-step|outliers)\.csv"
+    r"|(same-step|graph-\d+|between-regions|within-region-\d+)\.(graphml|gexf)"
 )
 
 

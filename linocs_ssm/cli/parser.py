@@ -87,6 +87,15 @@ FITTING = {
     "n_restarts": _flag("N", "random starts of a switching or decomposed fit"),
     "max_iter": _flag("N", "the limit on iterations"),
 }
+INFERRING = {
+    "lags": _flag("N", "rows of the past that drive each step"),
+    "channel_noise": {"action": BooleanOptionalAction, "help": "each channel has measurement noise"},
+    "shared_noise": _flag("N", "sources of noise that channels share, such as a common reference"),
+    "drivers": _flag("N", "unrecorded processes that drive the channels"),
+    "same_step": {"action": BooleanOptionalAction, "help": "the fit allows for links within one step"},
+    "outliers": {"action": BooleanOptionalAction, "help": "treat wild cells and artefacts as missing"},
+    "detrend": _flag("WHAT", "none, baselines, linear, drift, cycles, or a period in rows", _values),
+}
 SELECTING = {
     "fdr": _flag("RATE", "keep the edges that a bootstrap supports, at this false discovery rate"),
     "threshold": _flag("SIZE", "keep edges of at least this size, in standard deviations"),
@@ -106,6 +115,9 @@ _ALIASES = {
 
 _FORMATS = "a text table, .xlsx, .parquet, .npy, .npz, .mat, .h5, .edf, .fif, .set or .nwb"
 _EXAMPLES = {
+    "network": """
+  linocs network recording.csv --out out
+  linocs network trial_*.csv --inputs light --fdr 0.01 --drivers 0 --out out""",
     "fit": """
   linocs fit recording.csv --fdr 0.05 --out out
   linocs fit trial_*.csv --model switching --states 4 --out out
@@ -145,6 +157,16 @@ def build_parser() -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"linocs {version('linocs-ssm')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    network = command("network", "find which channels drive which, allowing for the recording's flaws")
+    network.add_argument("files", nargs="+", **_flag("FILE", _FORMATS, Path))
+    network.add_argument("--out", required=True, **_flag("DIR", "the folder for the result", Path))
+    network.add_argument(
+        "--fdr", default=0.05, **_flag("RATE", "false discovery rate (default: 0.05)", float)
+    )
+    _add(network.add_argument_group("what to allow for (default: as the data call for)"), INFERRING)
+    _add_running(network, network)
+    _add(network.add_argument_group("reading the files"), READING)
 
     fit = command("fit", "fit a model to files, and write its networks")
     fit.add_argument("files", nargs="+", **_flag("FILE", _FORMATS, Path))
@@ -191,7 +213,9 @@ def build_parser() -> ArgumentParser:
 
 def in_flags(message: str) -> str:
     """A message of the library's on one line, with its options spelt as the command's flags."""
-    flags = {name: name for name in (*READING, *FITTING, *SELECTING) if name != "threshold"} | _ALIASES
+    flags = {
+        name: name for name in (*READING, *FITTING, *INFERRING, *SELECTING) if name != "threshold"
+    } | _ALIASES
     pattern = rf"(?<![^\s(])({'|'.join(flags)})="
     spelt = re.sub(pattern, lambda match: f"--{flags[match[1]].replace('_', '-')} ", message)
     spelt = re.sub(r"(--[a-z-]+) (?:'(auto|baselines|observed|denoised)'|(None))", _plain_value, spelt)
@@ -216,9 +240,13 @@ def _add_networks(parser: ArgumentParser) -> None:
     group.add_argument(
         "--no-self-loops", dest="self_loops", action="store_false", help="leave out the diagonal"
     )
-    group.add_argument("--regions", **_flag("FILE", "a table of two columns: channel, region", Path))
-    group.add_argument("--gexf", action="store_true", default=False, help="also write GEXF, for Gephi")
     running = parser.add_argument_group("running")
     running.add_argument("--resamples", **_flag("N", "the bootstrap's resamples (default: 200)"))
+    _add_running(group, running)
+
+
+def _add_running(group: Any, running: Any) -> None:
+    group.add_argument("--regions", **_flag("FILE", "a table of two columns: channel, region", Path))
+    group.add_argument("--gexf", action="store_true", default=False, help="also write GEXF, for Gephi")
     running.add_argument("--seed", default=0, **_flag("N", "seeds every random choice (default: 0)", _seed))
     running.add_argument("--jobs", default=None, **_flag("N", "cores to use; -1 is all (default: 1)", int))

@@ -138,7 +138,7 @@ def admitted(X: Any, inputs: Any, options: Options) -> tuple[Trials, Trials]:
     width, lags = trials.n_channels + driven.n_channels, 1 if options.lags == "auto" else int(options.lags)
     if width * lags > MOST_STATES:
         raise ValueError(
-            f"infer_network takes up to {MOST_STATES:,} channels and inputs times lags, and this is {width:,} "
+            f"infer_network takes up to {MOST_STATES:,} channels and inputs times lags, and X has {width:,} "
             f"times {lags}. Choose fewer channels or lags, or average the channels by region. If X is "
             "transposed, put time down the rows."
         )

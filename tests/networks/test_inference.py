@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import signal, stats
 
-from linocs_ssm import infer_network, load, synthetic, to_networkx
+from linocs_ssm import infer_network, load, plots, synthetic, to_networkx
 from linocs_ssm.networks.flaws import visible_flaws
 
 D, T = 6, 1500
@@ -138,6 +138,8 @@ def test_links_within_a_step_are_an_undirected_graph_and_the_summary_doubts_the_
     assert links.edges[0, 1]["weight"] == pytest.approx(0.6, abs=0.05)
     assert "too slow" in network.summary() and "too slow" not in network_with().summary()
     assert not reported(network).any() and "No edge is supported" in network.summary()
+    titles = [ax.get_title() for ax in plots.findings(network).axes]
+    assert titles[:2] == ["No edge is supported", "Within one step: 1 link"]
 
 
 def test_each_allowance_can_be_switched_off():
