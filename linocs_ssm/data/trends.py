@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from linocs_ssm.data.autoregression import Autoregressions, channel_means
 from linocs_ssm.data.options import check_amount, check_choice, check_count
 from linocs_ssm.data.periods import find_periods, waves
 from linocs_ssm.data.trials import Array
@@ -18,7 +19,8 @@ ROWS_PER_DEGREE = 10
 # Twice the log likelihood that one parameter of a trend must earn. On a channel with a short memory it earns
 # 1 by chance, and on a random walk about 3.
 TOLL = 4.0
-TIME_CONSTANTS = (1, 2, 4, 8, 16, 32)  # rows over which the effect of an input is allowed to build up
+TIME_CONSTANTS = (1, 2, 4, 8, 16, 32)  # rows, of the running means that stand for slow dynamics
+FEWEST_INPUT_ROWS = 10  # rows' worth of an input's variance that must be left beside the trend
 
 
 class Components(NamedTuple):
@@ -27,7 +29,7 @@ class Components(NamedTuple):
     rest: list[Array]  # about the channels' overall means
     slow: list[Array]
     cycles: list[Array]
-    response: Array  # the weights of `smoothed_inputs` in the rest
+    dynamics: Autoregressions  # of the rest
 
 
 @dataclass(frozen=True)
@@ -56,29 +58,40 @@ class Trend:
         parts += [f"a drift (a polynomial of degree {self.degree})"] * bool(self.degree)
         return ", ".join(parts + [f"a cycle with period {p:.5g} rows" for p in self.periods]) or "nothing"
 
-    def remove(self, arrays: Sequence[Array], inputs: Sequence[Array] | None = None) -> list[Array]:
-        """The trials without the trend, which is fitted to all their rows, and not to what inputs explain."""
-        return self.split(arrays, inputs).rest if self else list(arrays)
+    def remove(self, arrays: Sequence[Array]) -> list[Array]:
+        """The trials without the trend, which is fitted to all their rows. The channels keep their means."""
+        if not self or not arrays[0].shape[1]:
+            return list(arrays)
+        return self._components(arrays, arrays, channel_means(arrays))[0]
 
-    def split(
-        self, arrays: Sequence[Array], inputs: Sequence[Array] | None = None, mean: Any = None
-    ) -> Components:
-        """The rest is left about `mean`, which by default is that of the trials."""
-        features = _features(arrays, inputs)
-        response = _response([self._residual(y) for y in arrays], [self._residual(f) for f in features])
-        undriven = [y - f @ response for y, f in zip(arrays, features, strict=True)]
-        mean = _mean(undriven) if mean is None else mean
-        size = np.sqrt(_mean([y**2 for y in arrays]))
-        found = Components([], [], [], response)
-        for y, own in zip(arrays, undriven, strict=True):
-            slow, cycles = self._fit(own - mean)
-            slow *= self.baselines or self.degree > 0
-            rest = y - slow - cycles
-            # What rounding leaves of a channel that is all trend would be taken for dynamics.
-            exact = ~(abs(rest - mean) > 1e-12 * size).any(0) & ~np.isnan(rest)
-            for part, rows in zip(found[:3], (np.where(exact, mean, rest), slow, cycles), strict=True):
-                part.append(rows)
-        return found
+    def remove_from_inputs(self, inputs: Sequence[Array]) -> list[Array]:
+        """The inputs for a fit to the rows of `remove`.
+
+        Their slow effect went with the channels' trend, so their own slow part must go too, as in the theorem
+        of Frisch and Waugh. An input that is nearly all trend has no effect that can be known, and is held.
+        """
+        rests, mean = self.remove(inputs), channel_means(inputs)
+        left, whole = (channel_means([(u - mean) ** 2 for u in side]) for side in (rests, inputs))
+        lost = left < whole * min(FEWEST_INPUT_ROWS / sum(map(len, inputs)), 0.1)
+        return [np.where(lost & ~np.isnan(u), mean, u) for u in rests]
+
+    def split(self, arrays: Sequence[Array], inputs: Sequence[Array], mean: Any = None) -> Components:
+        """The trend apart from the inputs' effect, which stays in the rest, about `mean` if that is given."""
+        dynamics = Autoregressions.of(self.remove(arrays), self.remove_from_inputs(inputs))
+        undriven = [y - dynamics.effect(u) for y, u in zip(arrays, inputs, strict=True)]
+        return Components(
+            *self._components(arrays, undriven, channel_means(undriven) if mean is None else mean), dynamics
+        )
+
+    def _components(
+        self, arrays: Sequence[Array], undriven: Sequence[Array], mean: Array
+    ) -> tuple[list[Array], list[Array], list[Array]]:
+        slow, cycles = map(list, zip(*(self._fit(y - mean) for y in undriven), strict=True))
+        size = np.sqrt(channel_means([y**2 for y in arrays]))
+        rests = [y - first - second for y, first, second in zip(arrays, slow, cycles, strict=True)]
+        for rest in rests:  # what rounding leaves of a channel that is all trend would be taken for dynamics
+            np.copyto(rest, mean, where=~(abs(rest - mean) > 1e-12 * size).any(0) & ~np.isnan(rest))
+        return rests, slow, cycles
 
     def _fit(self, y: Array) -> tuple[Array, Array]:
         """One trial's polynomial and cycles, by least squares on the cells that are present."""
@@ -87,10 +100,7 @@ class Trend:
         gram = np.array([basis.T @ basis] if present.all() else [basis[p].T @ basis[p] for p in present.T])
         weights = np.linalg.pinv(gram, 1e-8, hermitian=True) @ (np.where(present, y, 0).T @ basis)[:, :, None]
         first, second = np.split(weights[:, :, 0].T, [slow.shape[1]])
-        return slow @ first, cyclic @ second
-
-    def _residual(self, y: Array) -> Array:
-        return y - np.add(*self._fit(y)) if y.size else y
+        return slow @ first * (self.baselines or self.degree > 0), cyclic @ second
 
 
 def find_trend(
@@ -144,14 +154,6 @@ def trend_options(detrend: Any) -> dict[str, Any] | None:
     return options | ({"cycles": periods} if periods else {})
 
 
-def smoothed_inputs(u: Array) -> Array:
-    """Centred inputs and their running means, from which a rough response to them can be made. No NaN."""
-    from scipy.signal import lfilter
-
-    u = np.nan_to_num(u)
-    return np.hstack([lfilter([1 / n], [1, 1 / n - 1], u, axis=0) for n in TIME_CONSTANTS]) if u.size else u
-
-
 def _checked_periods(periods: Any, arrays: Sequence[Array]) -> tuple[float, ...]:
     longest = max(map(len, arrays))
     for period in np.ravel(periods).tolist():
@@ -168,45 +170,34 @@ def _polynomials(n_rows: int, degree: int) -> Array:
     return legvander(np.linspace(-1, 1, n_rows), min(degree, n_rows // ROWS_PER_DEGREE))
 
 
-def _mean(arrays: Sequence[Array]) -> Array:
-    count = sum((~np.isnan(y)).sum(0) for y in arrays)
-    return np.asarray(sum(np.nansum(y, 0) for y in arrays) / np.maximum(count, 1))
-
-
-def _features(arrays: Sequence[Array], inputs: Sequence[Array] | None) -> list[Array]:
-    if inputs is None:
-        return [np.empty((len(y), 0)) for y in arrays]
-    mean = _mean(inputs)
-    return [smoothed_inputs(u - mean) for u in inputs]
-
-
-def _response(arrays: Sequence[Array], features: Sequence[Array]) -> Array:
-    """Least squares of centred channels on centred features."""
-    if not features[0].shape[1]:
-        return np.empty((0, arrays[0].shape[1]))
-    y, f = np.vstack(arrays), np.vstack(features)
-    size = np.linalg.norm(f, axis=0)
-    size = np.where(size > 1e-9 * size.max(), size, np.inf)  # an input that is all trend explains nothing
-    f, present = f / size, ~np.isnan(y)
-    gram = np.array([f.T @ f] if present.all() else [f[p].T @ f[p] for p in present.T])
-    weights = np.linalg.solve(gram + 1e-4 * np.eye(len(size)), (np.where(present, y, 0).T @ f)[:, :, None])
-    return weights[:, :, 0].T / size[:, None]
-
-
 def _prepared(arrays: Sequence[Array], inputs: Sequence[Array] | None) -> list[Array]:
-    """For the tests: the channels that vary, standardised, less the inputs' effect, with gaps bridged."""
-    mean, features = _mean(arrays), _features(arrays, inputs)
-    scale = np.sqrt(_mean([(y - mean) ** 2 for y in arrays]))
-    live = scale > 1e-12 * abs(mean)
+    """For the tests: the channels that vary, standardised, with gaps bridged, less what inputs explain."""
+    mean = channel_means(arrays)
+    scale = np.sqrt(channel_means([(y - mean) ** 2 for y in arrays]))
+    if not (live := scale > 1e-12 * abs(mean)).any():
+        return []
     rows = [(y - mean)[:, live] / scale[live] for y in arrays]
-    if features[0].shape[1] and live.any():
-        response = _response(rows, features)
-        rows = [y - f @ response for y, f in zip(rows, features, strict=True)]
     for y in rows:
         for column in np.flatnonzero(np.isnan(y).any(0)):
             known = np.flatnonzero(~np.isnan(y[:, column]))
             y[:, column] = np.interp(np.arange(len(y)), known, y[known, column]) if len(known) else 0
-    return rows if live.any() else []
+    return _undriven(rows, inputs) if inputs is not None and inputs[0].shape[1] else rows
+
+
+def _undriven(rows: list[Array], inputs: Sequence[Array]) -> list[Array]:
+    """Less all that the inputs' running means can account for: the inputs get the benefit of the doubt."""
+    from scipy.signal import lfilter
+
+    mean = channel_means(inputs)
+    smoothed = [
+        [lfilter([1 / n], [1, 1 / n - 1], np.nan_to_num(u - mean), axis=0) for n in TIME_CONSTANTS]
+        for u in inputs
+    ]
+    y, f = np.vstack(rows), np.block(smoothed)
+    size = np.linalg.norm(f, axis=0)
+    f /= np.where(size > 1e-9 * size.max(), size, np.inf)
+    y -= f @ np.linalg.solve(f.T @ f + 1e-4 * np.eye(len(size)), f.T @ y)
+    return np.split(y, np.cumsum([len(own) for own in rows])[:-1])
 
 
 def _best(rows: list[Array], candidates: list[tuple[bool, int]]) -> tuple[bool, int]:
@@ -235,12 +226,32 @@ def _best(rows: list[Array], candidates: list[tuple[bool, int]]) -> tuple[bool, 
     ]
     sizes = np.array([counts[: degree + 1].sum() if own or degree else 1 for own, degree in candidates])
     errors = 1 / np.linalg.inv(np.array(left) + 1e-10 * n * np.eye(lags + 1))[..., -1, -1]
-    added, gains = sizes - sizes[0], n * np.log(errors[0] / errors)
-    profits = gains - TOLL * added[:, None]
+    added, degrees = sizes - sizes[0], np.array([degree for _, degree in candidates])
+    profits = n * np.log(errors[0] / errors) - TOLL * added[:, None]
     room = 6 + np.array([0 * added, 4 * np.log(D) + 4 * np.sqrt(added * np.log(D))])
     # A polynomial of high degree can follow slow oscillations of the dynamics, so it proves no drift.
-    proof = np.where([[degree <= PROVING_DEGREE] for _, degree in candidates], profits, -np.inf)
-    clear = (proof.mean(1) > room[0]) | (proof.max(1) > room[1])
+    clear = ((profits.mean(1) > room[0]) | (profits.max(1) > room[1])) & (degrees <= PROVING_DEGREE)
+    if not clear.any():
+        return candidates[0]
+    # Slow dynamics under loud noise are remembered for longer than a few lags show, and would pass for drift.
+    leads = profits + n * np.log(_error_of_slow_dynamics(rows, lags) / errors[0])
+    if not (((leads.mean(1) > room[0]) | (leads.max(1) > room[1])) & (added > 0)).any():
+        return candidates[0]
     # What is left of a trend does more harm than a term too many, so each channel may ask for more.
-    worth = np.maximum(profits + added[:, None], 0).sum(1)
-    return candidates[int(worth.argmax()) if clear.any() else 0]
+    return candidates[int(np.maximum(profits + added[:, None], 0).sum(1).argmax())]
+
+
+def _error_of_slow_dynamics(rows: list[Array], lags: int) -> Array:
+    """Each channel's squared error, after the first `lags` rows, if a running mean of its past predicts it."""
+    from scipy.signal import lfilter
+
+    now, errors = np.vstack([y[lags:] for y in rows]), []
+    now -= now.mean(0)
+    # A memory that spans much of a trial would learn its baseline, and could not be told from it.
+    for memory in np.geomspace(1, np.clip(len(now) / len(rows) / 16, 1, TIME_CONSTANTS[-1]), 12):
+        padded = (np.column_stack([y[:-1], np.ones(len(y) - 1)]) for y in rows)
+        sums = np.vstack([lfilter([1], [1, 1 / memory - 1], y, axis=0)[lags - 1 :] for y in padded])
+        past = sums[:, :-1] / sums[:, -1:]
+        past -= past.mean(0)
+        errors.append((now**2).sum(0) - (now * past).sum(0) ** 2 / np.maximum((past**2).sum(0), 1e-300))
+    return np.asarray(np.maximum(np.min(errors, axis=0), 1e-10 * len(now)))

@@ -65,26 +65,23 @@ class GateMixin:
         data = (
             self._accept(trials, driven, spreads)
             if options is None
-            else self._accept_detrended(trials, driven, spreads[1], options)
+            else self._accept_detrended(trials, driven, options)
         )
         self._fingerprint_ = fingerprint
         return data
 
-    def _accept_detrended(
-        self, trials: Trials, driven: Trials, input_spread: Spread, options: dict[str, Any]
-    ) -> TrainingData:
+    def _accept_detrended(self, trials: Trials, driven: Trials, options: dict[str, Any]) -> TrainingData:
         cells = sum(trials.lengths) * trials.n_channels
         check_memory(8 * 12 * cells, "detrend=", "Remove the trend beforehand, piece by piece.")
         arrays = [read_rows(array, 0, array.shape[0]) for array in trials.arrays]
-        trend, model = find_trend(arrays, driven.arrays, **options), None
+        trend = find_trend(arrays, driven.arrays, **options)
+        rest, held = _detrended(trend, replace(trials, arrays=arrays), driven)
+        data = self._accept(rest, held, (measure(rest), measure(held, "inputs")), detrended=True)
+        self.trend_, self._trend_model_ = trend, None
         if trend:
-            parts = trend.split(arrays, driven.arrays)
-            trials, model = (
-                replace(trials, arrays=parts.rest),
-                TrendModel.of(trend, parts, arrays, driven.arrays),
+            self._trend_model_ = TrendModel.of(
+                trend, trend.split(arrays, driven.arrays), arrays, driven.arrays
             )
-        data = self._accept(trials, driven, (measure(trials), input_spread), detrended=True)
-        self.trend_, self._trend_model_ = trend, model
         return data
 
     def _accept(
@@ -190,9 +187,14 @@ class GateMixin:
                 raise ValueError(
                     f"These channels differ from the training data: {listed(labels[different])}. {advice}"
                 )
-        return replace(trials, arrays=self._without_trend(trials.arrays, driven.arrays)), driven
+        return _detrended(self.trend_, trials, driven) if self.trend_ else (trials, driven)
 
     def _without_trend(self, arrays: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
-        """For what may see whole trials, such as states. On the training data, the rows that were fitted."""
+        """For what may see whole trials, such as states. The inputs' effect stays."""
         model = self._trend_model_
         return list(arrays) if model is None else self.trend_.split(arrays, inputs, model.mean).rest
+
+
+def _detrended(trend: Trend, trials: Trials, inputs: Trials) -> tuple[Trials, Trials]:
+    rest, held = trend.remove(trials.arrays), trend.remove_from_inputs(inputs.arrays)
+    return replace(trials, arrays=rest), replace(inputs, arrays=held)

@@ -29,7 +29,9 @@ def visible_flaws(arrays: Sequence[Any], inputs: Sequence[Array] | None = None) 
         "trials with their own baselines": trend.baselines and not trend.degree,
         "drift": trend.degree,
         "a cycle": trend.periods,
-        "shared noise or an unrecorded driver": _has_common_source(trend.remove(trials, driven), driven),
+        "shared noise or an unrecorded driver": _has_common_source(
+            trend.remove(trials), trend.remove(driven)
+        ),
     }
     return [name for name, shown in found.items() if shown]
 

@@ -21,6 +21,12 @@ def test_stationary_dynamics_are_no_trend(poles, n_trials):
     assert not any(find_trend(np.split(noise(seed, *poles), n_trials)) for seed in range(4))
 
 
+@pytest.mark.parametrize("n_trials", [1, 3])
+def test_slow_dynamics_under_loud_noise_are_no_drift(n_trials):
+    recordings = (noise(seed, 0.99) + noise(seed + 9, 0) for seed in range(4))
+    assert not any(find_trend(np.split(y, n_trials)) for y in recordings)
+
+
 def test_baselines_drift_and_cycles_are_found_together_through_gaps_and_removed():
     rng, clean = np.random.default_rng(0), noise(0, 0.6)
     cycles = np.sin(2 * np.pi * TIME / 23.4 + rng.uniform(0, 6, 6)) + np.cos(2 * np.pi * TIME / 7.1)

@@ -1,4 +1,4 @@
-"""Pickles that version 0.1 wrote, of every kind of object that it returned."""
+"""Files and pickles that earlier versions wrote, of every kind of object that they returned."""
 
 import pickle
 import subprocess
@@ -18,6 +18,17 @@ Y, U = EXPECTED["y"], EXPECTED["u"]
 
 def opened(name):
     return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["linear", "switching", "varying", "decomposed"])
+def test_a_file_of_format_1_predicts_as_well_as_it_did(name):
+    folder = FOLDER.with_name("format_1")
+    model, expected = linocs_ssm.load(folder / f"{name}.npz"), dict(np.load(folder / "expected.npz"))
+    now, then = np.asarray(model.predict(expected["X"], 2)), expected[name]
+    if name in ("linear", "switching"):
+        np.testing.assert_allclose(now, then, atol=1e-6)
+    else:  # these follow new rows with another filter
+        assert np.nanmean((now - expected["X"]) ** 2) <= 1.05 * np.nanmean((then - expected["X"]) ** 2)
 
 
 @pytest.mark.parametrize("name", ["linear", "batches", "varying", "decomposed", "switching"])
