@@ -242,13 +242,13 @@ def _best(rows: list[Array], candidates: list[tuple[bool, int]]) -> tuple[bool, 
 
 
 def _error_of_slow_dynamics(rows: list[Array], lags: int) -> Array:
-    """Each channel's squared error, after the first `lags` rows, if a running mean of its past predicts it."""
+    """Each channel's squared error after `lags` rows, if a running mean of its past predicts it."""
     from scipy.signal import lfilter
 
     now, errors = np.vstack([y[lags:] for y in rows]), []
     now -= now.mean(0)
     # A memory that spans much of a trial would learn its baseline, and could not be told from it.
-    for memory in np.geomspace(1, np.clip(len(now) / len(rows) / 16, 1, TIME_CONSTANTS[-1]), 12):
+    for memory in np.geomspace(1, np.clip(len(now) / len(rows) / 32, 1, TIME_CONSTANTS[-1]), 12):
         padded = (np.column_stack([y[:-1], np.ones(len(y) - 1)]) for y in rows)
         sums = np.vstack([lfilter([1], [1, 1 / memory - 1], y, axis=0)[lags - 1 :] for y in padded])
         past = sums[:, :-1] / sums[:, -1:]
