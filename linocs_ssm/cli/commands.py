@@ -23,7 +23,7 @@ from linocs_ssm.cli.reading import given, listed_regions, read_as_fitted, read_f
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.messages import warn
 from linocs_ssm.data.options import check_count
-from linocs_ssm.data.scaling import measure
+from linocs_ssm.data.spread import measure
 from linocs_ssm.data.trials import as_trials, distinct
 from linocs_ssm.io.files import Recording
 from linocs_ssm.io.storage import load, replacing

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linocs_ssm.data.scaling import Spread
+from linocs_ssm.data.spread import Spread
 from linocs_ssm.data.trials import Array, Trials, read_rows
 
 OPENING_ROWS = 64

@@ -8,8 +8,46 @@ import numpy as np
 from scipy.linalg import block_diag, eigh
 
 from linocs_ssm.data.pieces import Piece, add_up
-from linocs_ssm.data.scaling import Scaling, Spread
+from linocs_ssm.data.spread import Spread
 from linocs_ssm.data.trials import Array, Trials
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """z = (y - mean) / scale, on the `live` channels. The others are constant or missing."""
+
+    mean: Array
+    scale: Array
+    live: Array
+
+    @classmethod
+    def of(cls, spread: Spread, *, standardize: bool = True, centre: bool = True) -> "Scaling":
+        """Without `standardize` all channels share one scale, which leaves the minimum where it is."""
+        deviation = spread.deviation
+        live = deviation > 4 * np.finfo(float).eps * abs(spread.mean)
+        scale = np.where(live, deviation, 1.0)
+        if not standardize and live.any():
+            scale = np.full_like(scale, np.sqrt(np.mean(deviation[live] ** 2)))
+        return cls(np.where(live & (not centre), 0.0, spread.mean), scale, live)
+
+    def forward(self, rows: Array) -> Array:
+        """(..., D) in the user's units to (..., live) in standard ones. Always a new array."""
+        if self.live.all():
+            return (rows - self.mean) / self.scale
+        return np.ascontiguousarray(((rows - self.mean) / self.scale)[..., self.live])
+
+    def backward(self, rows: Array) -> Array:
+        full = np.zeros((*rows.shape[:-1], len(self.live)))
+        full[..., self.live] = rows
+        return full * self.scale + self.mean
+
+    def matrix(self, A: Array, source: "Scaling | None" = None, lags: int = 1) -> Array:
+        """Operators (..., live, live * lags) in the user's units. `source` is the columns' scaling."""
+        source = source or self
+        full = np.zeros((*A.shape[:-2], len(self.live), len(source.live) * lags))
+        full[..., np.flatnonzero(self.live)[:, None], np.flatnonzero(np.tile(source.live, lags))] = A
+        full *= self.scale[:, None] / np.tile(source.scale, lags)
+        return full
 
 
 @dataclass(frozen=True)

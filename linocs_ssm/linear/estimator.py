@@ -18,7 +18,7 @@ from linocs_ssm.data.options import (
     check_shared,
     check_support,
 )
-from linocs_ssm.data.scaling import measure
+from linocs_ssm.data.spread import measure
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
 from linocs_ssm.data.units import Units
 from linocs_ssm.linear import report

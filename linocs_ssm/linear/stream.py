@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from linocs_ssm.data.containers import is_container
-from linocs_ssm.data.scaling import Scaling, Spread, listed
+from linocs_ssm.data.messages import listed
+from linocs_ssm.data.spread import Spread
 from linocs_ssm.data.trials import Array, Trials, read_rows
-from linocs_ssm.data.units import Units
+from linocs_ssm.data.units import Scaling, Units
 from linocs_ssm.linear.fitting import Options
 from linocs_ssm.linear.reading import FOLDS, Excerpt, Folds, Reader
 from linocs_ssm.linear.selection import choose_lags

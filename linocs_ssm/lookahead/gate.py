@@ -7,12 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from linocs_ssm.data.degeneracy import review, review_inputs
 from linocs_ssm.data.diagnostics import warn_of_flaws
 from linocs_ssm.data.fingerprint import Fingerprint
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.options import check_shared
-from linocs_ssm.data.scaling import Spread, measure, review, review_inputs
+from linocs_ssm.data.spread import Spread, measure
 from linocs_ssm.data.trends import Trend, find_trend, trend_options
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials, distinct, read_rows
 from linocs_ssm.data.units import Units

@@ -10,7 +10,7 @@ from scipy import stats
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.messages import warn
 from linocs_ssm.data.options import check_amount, check_count, check_support
-from linocs_ssm.data.scaling import measure
+from linocs_ssm.data.spread import measure
 from linocs_ssm.data.trials import Array, Trials
 from linocs_ssm.data.units import Units
 from linocs_ssm.linear.fitting import constraints_of

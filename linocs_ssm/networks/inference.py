@@ -10,10 +10,11 @@ import numpy as np
 from joblib import effective_n_jobs
 from threadpoolctl import threadpool_limits
 
+from linocs_ssm.data.degeneracy import review, review_inputs
 from linocs_ssm.data.diagnostics import warn_of_flaws
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.options import check_choice, check_count, check_shared, check_support
-from linocs_ssm.data.scaling import measure, review, review_inputs
+from linocs_ssm.data.spread import measure
 from linocs_ssm.data.trends import Trend, find_trend, trend_options
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials, read_rows
 from linocs_ssm.data.units import Units

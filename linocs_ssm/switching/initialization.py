@@ -12,8 +12,9 @@ import numpy as np
 
 from linocs_ssm.data.lags import stack_lags
 from linocs_ssm.data.options import check_choice
-from linocs_ssm.data.scaling import Scaling, Spread
+from linocs_ssm.data.spread import Spread
 from linocs_ssm.data.trials import Array
+from linocs_ssm.data.units import Scaling
 
 BLOCK, MOST_BLOCKS, MOST_COMPONENTS = 12, 600, 12
 STARTS, ROUNDS = 16, 15

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from linocs_ssm.data.messages import listed, warn
-from linocs_ssm.data.scaling import Scaling, Spread
+from linocs_ssm.data.spread import Spread
 from linocs_ssm.data.trials import Array
-from linocs_ssm.data.units import Units
+from linocs_ssm.data.units import Scaling, Units
 from linocs_ssm.filtering.model import StateSpace
 from linocs_ssm.filtering.switching import switching_filter
 from linocs_ssm.io.schema import Saveable

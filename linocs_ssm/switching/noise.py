@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from linocs_ssm.data.scaling import Spread
+from linocs_ssm.data.spread import Spread
 from linocs_ssm.data.trials import Array
 from linocs_ssm.filtering.kalman import kalman_filter
 from linocs_ssm.filtering.model import StateSpace, process_noise

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from linocs_ssm.data.scaling import Scaling, Spread
+from linocs_ssm.data.spread import Spread
 from linocs_ssm.data.trials import Array
+from linocs_ssm.data.units import Scaling
 from linocs_ssm.filtering.kalman import free_run, kalman_smoother, sample
 from linocs_ssm.filtering.model import StateSpace, square_root
 from linocs_ssm.switching.noise import MOST_ROWS, leading_rows

@@ -5,7 +5,7 @@ import pytest
 
 from linocs_ssm import synthetic
 from linocs_ssm.data.diagnostics import warn_of_flaws
-from linocs_ssm.data.scaling import measure
+from linocs_ssm.data.spread import measure
 from linocs_ssm.data.trials import as_inputs, as_trials
 
 pytestmark = pytest.mark.filterwarnings("error")

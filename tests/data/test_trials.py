@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from linocs_ssm.data.scaling import Spread
+from linocs_ssm.data.spread import Spread
 from linocs_ssm.data.trials import as_trials, distinct
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from linocs_ssm.data.scaling import measure
+from linocs_ssm.data.spread import measure
 from linocs_ssm.data.trials import as_trials
 from linocs_ssm.data.units import Units
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from linocs_ssm import synthetic
-from linocs_ssm.data.scaling import measure
+from linocs_ssm.data.spread import measure
 from linocs_ssm.data.trials import as_inputs, as_trials
 from linocs_ssm.data.units import Units
 from linocs_ssm.linear.reading import Reader

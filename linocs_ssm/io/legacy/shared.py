@@ -9,6 +9,7 @@ MOVED = {
     "linocs_ssm.analysis.graphs": "linocs_ssm.networks.graphs",
     "linocs_ssm.analysis.plots": "linocs_ssm.plots",
     "linocs_ssm.data.files": "linocs_ssm.io.files",
+    "linocs_ssm.data.scaling.Scaling": "linocs_ssm.data.units.Scaling",
     "linocs_ssm.data.spikes": "linocs_ssm.io.spikes",
     "linocs_ssm.lookahead.storage": "linocs_ssm.io.storage",
 }
