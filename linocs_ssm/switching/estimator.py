@@ -7,11 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from linocs_ssm.data.lags import stack_inputs
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.options import check_count, check_horizon, check_support
 from linocs_ssm.data.trials import Array, Trials
 from linocs_ssm.filtering.kalman import free_run
+from linocs_ssm.linear.fitting import Options
+from linocs_ssm.linear.selection import choose_lags
 from linocs_ssm.lookahead.estimator import LookaheadEstimator, Prediction, TrainingData, finite_run
 from linocs_ssm.lookahead.running import draw_seed
 from linocs_ssm.lookahead.weights import Weights
@@ -248,7 +251,10 @@ class SwitchingLinocs(LookaheadEstimator):
         self._report_convergence(run.converged, self.max_iter)
 
     def _linear_lags(self, data: TrainingData) -> tuple[int, int]:
-        return int(self.lags), int(self.input_lags)
+        complete = data.spreads[0].is_complete(data.units.channels.live)
+        options = Options(lags=self.lags, input_lags=self.input_lags, fit_offset=self.fit_offset)
+        options = choose_lags(options, data.units, data.trials, data.inputs, complete=complete)
+        return options.lags, options.input_lags
 
     def _keep(self, run: Run, trials: Trials) -> None:
         self._arhmm_, model = run.arhmm, run.arhmm.model
@@ -287,7 +293,3 @@ class SwitchingLinocs(LookaheadEstimator):
     def _restored(self, prediction: Prediction) -> Prediction:
         mean, variance = prediction
         return self._units_.backward(mean), None if variance is None else self._units_.variances(variance)
-
-
-def stack_inputs(u: Array, count: int) -> Array:
-    return np.hstack([u[np.maximum(np.arange(len(u)) - lag, 0)] for lag in range(count)])

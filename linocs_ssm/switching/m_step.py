@@ -182,13 +182,13 @@ class MStep(Saveable):
 
     def state_space(self, parameters: Parameters) -> StateSpace:
         """These operators with the fitted noise, unless the residuals' covariance has been changed since."""
-        if not self._knows_noise(parameters) or self.noise is None:
+        if not self.knows_noise(parameters) or self.noise is None:
             return parameters.state_space()
         return replace(self.noise.model, A=parameters.A, b=parameters.b, B=parameters.B)
 
     def sampler(self, parameters: Parameters) -> Sampler | None:
         """Likewise for samples. None where the parameters say all that is known."""
-        if not self._knows_noise(parameters) or self.noise is None or (fitted := self.noise.sampler) is None:
+        if not self.knows_noise(parameters) or self.noise is None or (fitted := self.noise.sampler) is None:
             return None
         if np.array_equal(parameters.theta, self.noise.parameters.theta):
             return fitted
@@ -196,7 +196,7 @@ class MStep(Saveable):
 
     def anchors(self, parameters: Parameters) -> Array | None:
         """Likewise for predictions."""
-        return self.noise.anchors if self.noise and self._knows_noise(parameters) else None
+        return self.noise.anchors if self.noise and self.knows_noise(parameters) else None
 
     def arhmm(self, parameters: Parameters, initial: Array, transitions: Array) -> ARHMM:
         extras = self.sampler(parameters), self.anchors(parameters)
@@ -213,6 +213,19 @@ class MStep(Saveable):
         found = switching_filter(self.state_space(parameters), rows, inputs, np.full(K, 1 / K), transitions)
         return found.state_log_likelihoods
 
+    def noisy_likelihoods(self, parameters: Parameters, rows: Array) -> Array | None:
+        """The same without inputs. None without measurement noise, where a host's own are exact."""
+        noisy = self.state_space(parameters).R.any()
+        return self.log_likelihoods(parameters, rows, rows[:, :0]) if noisy else None
+
+    def sample(self, parameters: Parameters, states: Array, seed: Any, past: Array | None) -> Array | None:
+        """Rows (T, D) along given states, without inputs. `past` (lags, D) has the most recent row first."""
+        if (sampler := self.sampler(parameters)) is None:
+            return None
+        rng, skipped = np.random.default_rng(int(seed)), 0 if past is None else len(past)
+        start, states = sampler.start(rng) if past is None else past[::-1], np.pad(states, (skipped, 0))
+        return sampler.run(start, states, np.zeros((len(states), 0)), rng)[skipped:]
+
     def with_draws(self, data: WeightedRows) -> WeightedRows:
         """The data as the last update filled them."""
         filled = self._progress.filled
@@ -226,7 +239,7 @@ class MStep(Saveable):
             self.settings = replace(self.settings, support=np.asarray(self.settings.support)[order])
         self._progress = _Progress()
 
-    def _knows_noise(self, parameters: Parameters) -> bool:
+    def knows_noise(self, parameters: Parameters) -> bool:
         return self.noise is not None and np.array_equal(parameters.Sigma, self.noise.parameters.Sigma)
 
     def _is_due(self, probabilities: Array) -> bool:

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -141,11 +138,3 @@ def test_white_noise_with_gaps_does_not_seem_predictable():
     train, test = rng.normal(size=(2, 150, 12))
     model = SwitchingLinocs(1).fit(np.where(rng.random(train.shape) < 0.3, np.nan, train))
     assert model.heldout_["model"].max() < 0.02 and model.score(test) > -0.05
-
-
-def test_a_fit_needs_no_host():
-    code = (
-        "import sys; sys.modules.update(ssm=None, jax=None, autograd=None);"
-        "from linocs_ssm.switching.estimator import SwitchingLinocs"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)

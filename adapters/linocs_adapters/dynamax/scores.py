@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from linocs_adapters.dynamax.arguments import admit
-from linocs_adapters.dynamax.arhmm import parameters_of
+from linocs_adapters.dynamax.arguments import admit, in_numpy
+from linocs_adapters.dynamax.emissions import fitted_by, parameters_of
 from linocs_ssm.data.options import check_count
-from linocs_ssm.data.trials import Array, as_inputs
+from linocs_ssm.data.trials import Array, Trials, as_inputs
 from linocs_ssm.filtering.model import StateSpace
 from linocs_ssm.lookahead.scores import r_squared
 from linocs_ssm.switching.arhmm import ARHMM
@@ -38,7 +38,8 @@ def score_by_horizon(
 
     Examples
     --------
-    >>> from dynamax.linear_gaussian_ssm import LinearGaussianSSM
+    >>> import numpy as np
+    >>> from linocs_adapters.dynamax import LinearGaussianSSM, score_by_horizon
     >>> params, _ = LinearGaussianSSM(2, 3).initialize()
     >>> score_by_horizon(params, np.random.default_rng(0).normal(size=(50, 3)), steps=4).shape
     (4,)
@@ -53,18 +54,18 @@ def score_by_horizon(
     runs = (
         _latent(params, trials, inputs) if hasattr(params, "dynamics") else _switching(params, trials, model)
     )
-    return np.array([r_squared(trials, guesses) for guesses in islice(zip(*runs, strict=True), steps)])
+    return np.array([r_squared(trials.arrays, guesses) for guesses in islice(zip(*runs, strict=True), steps)])
 
 
-def _switching(params: Any, trials: list[Array], model: Any) -> list[Iterator[Array]]:
+def _switching(params: Any, trials: Trials, model: Any) -> list[Iterator[Array]]:
     parameters = parameters_of(params.emissions)
     chain = np.asarray(params.initial.probs), np.asarray(params.transitions.transition_matrix)
-    known = (fit.arhmm(parameters, *chain) for fit in getattr(model, "_fits", []) if fit.sampler(parameters))
-    arhmm = next(known, ARHMM(parameters.state_space(), *chain))
-    return [(mean for mean, _ in arhmm.predictions(rows, rows[:, :0])) for rows in trials]
+    step = fitted_by(getattr(model, "_steps", []), parameters)
+    arhmm = step.arhmm(parameters, *chain) if step else ARHMM(parameters.state_space(), *chain)
+    return [(mean for mean, _ in arhmm.predictions(rows, rows[:, :0])) for rows in trials.arrays]
 
 
-def _latent(params: Any, trials: list[Array], inputs: Any) -> list[Iterator[Array]]:
+def _latent(params: Any, trials: Trials, inputs: Any) -> list[Iterator[Array]]:
     if np.ndim(params.dynamics.weights) != 2:
         raise ValueError("These dynamics change from step to step, so they have no operator for other rows.")
 
@@ -76,9 +77,9 @@ def _latent(params: Any, trials: list[Array], inputs: Any) -> list[Iterator[Arra
 
     (A, b, B, Q), (C, d, F, R) = arrays(params.dynamics), arrays(params.emissions)
     space = StateSpace(A, b, B, Q, np.zeros(b.shape), *(np.asarray(own, float) for own in params.initial))
-    driven = as_inputs(inputs, list(map(len, trials)), n_inputs=B.shape[2]).arrays
+    driven = as_inputs(in_numpy(inputs), trials, n_inputs=B.shape[2]).arrays
     noise = R[0] if R.ndim == 3 else np.diag(R[0])
     return [
         linear_predictions(space, Readout(C, F, d), noise, *trial)
-        for trial in zip(trials, driven, strict=True)
+        for trial in zip(trials.arrays, driven, strict=True)
     ]
