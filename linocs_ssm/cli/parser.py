@@ -56,6 +56,7 @@ READING = {
     "trials": _flag("NAME", "the column that labels trials, or an NWB table of intervals, or none", _name),
     "variable": _flag("NAME", "the array, sheet, table or series, if the file has several", str),
     "transpose": {"action": BooleanOptionalAction, "help": "the file has a channel to a row"},
+    "axes": _flag("ORDER", "the order of an array's axes, such as channel,time,trial", str, nargs="+"),
     "header": _flag("LINE", "the line that holds the names, or none"),
     "decimal": _flag("MARK", "the decimal mark, . or ,", str),
     "encoding": _flag("NAME", "a code page other than UTF-8, UTF-16 or Windows-1252", str),

@@ -15,7 +15,7 @@ from linocs_ssm.io.grids import read_grid
 from linocs_ssm.io.request import Request
 
 MOST_NOTES = 12
-_OF_THE_FORMAT = ("variable", "transpose", "header", "decimal", "encoding")
+_OF_THE_FORMAT = ("variable", "transpose", "axes", "header", "decimal", "encoding")
 
 
 def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:

@@ -1,8 +1,5 @@
 """Count time in the unit in which a recording's steps are even: seconds, days, working days or months."""
 
-import datetime
-import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,20 +9,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 DAY = 86400.0
-
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_QUARTER = r"(\d{4})[-:/ ]?q([1-4])|q([1-4])[-/ ]?(\d{4})"
-_DAY = (
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?|\d{4}(?:[-/]|-?m)[01]?\d|[01]?\d/\d{4}"
-    rf"|\d{{4}}-w\d\d|\d{{4}}[- ]{_MONTH}(?:[- ]\d\d?)?|(?:\d\d?\.?[- ]?)?{_MONTH}[- ]?\d\d(?:\d\d)?"
-    rf"|{_MONTH} \d\d?,? \d{{4}}|{_QUARTER}"
-)
-CLOCK = re.compile(r"(\d+):(\d\d(?:[.,]\d+)?)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.IGNORECASE)
-DATE = re.compile(
-    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:{_DAY})"
-    rf"(?:,?[ T]+{CLOCK.pattern} ?(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?)?",
-    re.IGNORECASE,
-)
 
 
 class Calendar:
@@ -183,96 +166,3 @@ def _days(index: Any) -> NDArray[Any]:
 
 def _localised(dates: Any, zone: Any) -> Any:
     return dates.tz_localize(zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
-
-
-def as_times(index: Any) -> Any:
-    """An index as numbers, dates, periods or durations, or None if it holds none of these."""
-    if isinstance(index, pd.MultiIndex):
-        return None
-    if isinstance(index, pd.CategoricalIndex):
-        index = pd.Index(np.asarray(index), name=index.name)
-    if isinstance(index, (pd.DatetimeIndex, pd.TimedeltaIndex, pd.PeriodIndex)):
-        return index
-    if index.dtype.kind in "iuf":
-        return index if isinstance(index.dtype, np.dtype) else pd.Index(index.tolist(), name=index.name)
-    first = index[0]
-    if isinstance(first, datetime.date):
-        zones = {getattr(time, "tzinfo", None) for time in index}
-        return pd.DatetimeIndex(pd.to_datetime(list(index), utc=len(zones) > 1), name=index.name)
-    if isinstance(first, datetime.timedelta):
-        return pd.TimedeltaIndex(list(index), name=index.name)
-    if isinstance(first, str) and all(re.fullmatch(r"[12]\d{3}", str(cell)) for cell in index):
-        return index.astype(int)  # years, from the header of a table that was turned round
-    if isinstance(first, (str, datetime.time)) and (kind := time_kind(list(map(str, index[:50])))):
-        return parse_times(list(map(str, index)), kind).rename(index.name)
-    return None
-
-
-def time_kind(cells: Sequence[str]) -> str | None:
-    """Whether most of the cells are a "date", a "clock" reading, or neither."""
-    for kind, form in (("date", DATE), ("clock", CLOCK)):
-        if 2 * sum(bool(form.fullmatch(cell)) for cell in cells) > len(cells):
-            return kind
-    return None
-
-
-def parse_times(cells: Sequence[str], kind: str) -> Any:
-    """An index of dates, or of seconds for times of day. What is neither is missing."""
-    if kind == "date":
-        return _parse_dates(pd.Series(cells, dtype=object))
-    seconds = np.array([_parse_clock(cell) for cell in cells])
-    jumps = np.diff(seconds)
-    forward = 1 if (jumps > 0).sum() >= (jumps < 0).sum() else -1
-    seconds[1:] += forward * DAY * np.cumsum(forward * jumps < -DAY / 2)  # past midnight
-    return pd.Index(seconds)
-
-
-def _parse_dates(cells: Any) -> Any:
-    """01/02/2024 is read in the way that makes the steps most even."""
-
-    def reading(**how: Any) -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                return pd.DatetimeIndex(pd.to_datetime(cells, errors="coerce", **how))
-            except (ValueError, TypeError):  # the offset from UTC changes, as with summer time
-                return pd.DatetimeIndex(pd.to_datetime(cells, errors="coerce", utc=True, **how))
-
-    def roughness(dates: Any) -> tuple[int, float]:
-        days = np.asarray((dates - dates.min()) / pd.Timedelta(days=1))
-        return dates.isna().sum(), np.nansum(abs(np.diff(days, 2)))
-
-    first = next(filter(DATE.fullmatch, cells))
-    if re.fullmatch(_QUARTER, first, re.IGNORECASE):
-        parts = cells.str.extract(f"^(?:{_QUARTER})$", re.IGNORECASE).fillna("")
-        return pd.PeriodIndex((parts[0] + parts[3] + "Q" + parts[1] + parts[2]).replace("Q", "NaT"), freq="Q")
-    if re.fullmatch(r"\d{4}-w\d\d", first, re.IGNORECASE):
-        cells = cells.str.upper() + "-1"
-        return reading(format="%G-W%V-%u")
-    if re.fullmatch(r"\d{4}-?m\d\d?", first, re.IGNORECASE):
-        cells = cells.str.replace("-?[mM]", "-", regex=True)
-    if not (dates := reading(format="ISO8601")).hasnans:
-        return dates
-    readings = [reading(format=form) for form in ("%b-%y", "%b %y") if first[0].isalpha()]
-    readings += [reading(dayfirst=dayfirst) for dayfirst in (False, True)]
-    if all(dates.hasnans for dates in readings):
-        readings += [reading(format="mixed", dayfirst=dayfirst) for dayfirst in (False, True)]
-    return _one_century(min(readings, key=roughness), first)
-
-
-def _one_century(dates: Any, first: str) -> Any:
-    """A year of two digits is never in the future: 12/31/68 lies just before 01/01/69."""
-    if dates.hasnans or re.search(r"\d{4}", first) or abs(np.diff(dates.year)).max(initial=0) < 90:
-        return dates
-    return dates.where(dates.year < pd.Timestamp.now().year + 2, dates - pd.DateOffset(years=100))
-
-
-def _parse_clock(cell: str) -> float:
-    match = CLOCK.fullmatch(cell.replace(",", "."))
-    if match is None:
-        return np.nan
-    first, second, third = (float(part or 0) for part in match.groups()[:3])
-    if match[3] is None and "." in match[2]:  # minutes and seconds
-        return 60 * first + second
-    hours = first % 12 + 12 * (match[4].lower() == "pm") if match[4] else first
-    return 3600 * hours + 60 * second + third

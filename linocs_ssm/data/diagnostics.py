@@ -6,6 +6,7 @@ Everything is judged on a sample of bounded size, so that a long recording costs
 import re
 import warnings
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,11 @@ def _flaws(trials: Trials, deviation: Array, detrended: bool, inputs: Trials | N
             "trial: X.transpose(0, 2, 1), or transpose=True for a file."
         )
         return
+    if _named_like_times(trials):
+        yield (
+            f"The channels of X are named like times: {listed(labels, 3)}. It may be transposed: time must "
+            "run down the rows."
+        )
     if found := _stray_values(trials, np.vstack(_samples(trials.arrays)), deviation):
         cases = "; ".join(f"{value:.6g} in channel {labels[channel]}" for channel, value in found[:5])
         yield (
@@ -59,17 +65,26 @@ def _flaws(trials: Trials, deviation: Array, detrended: bool, inputs: Trials | N
     counters = _counters(start)
     if counters.any() and not counters.all():
         yield (
-            f"These channels rise in equal steps, like a time or a row number: {listed(labels[counters])}. "
+            f"These channels move in equal steps, like a time or a row number: {listed(labels[counters])}. "
             "If they are that, leave them out, or make one the index."
         )
-    if like_spike_times(start).all():
+    if (spiking := like_spike_times(start)).any():
         yield (
-            "Every channel of X only rises, by uneven steps. If these are spike times, bin them with "
-            "linocs_ssm.spike_rates. If they are running totals, take their differences."
+            f"These channels only rise, by uneven steps: {listed(labels[spiking])}. If they are spike times, "
+            "bin them with linocs_ssm.spike_rates. If they are running totals, take their differences."
         )
         return
     if not detrended:
         yield from _slow_flaws(trials, inputs, ~counters)
+
+
+def _named_like_times(trials: Trials) -> bool:
+    if trials.names is None or len(trials.names) < 4:
+        return False
+    from linocs_ssm.data.dates import DATE, MONTH
+
+    forms = DATE, re.compile(rf"(?:19|20)\d\d|{MONTH}", re.IGNORECASE)
+    return all(any(form.fullmatch(name) for form in forms) for name in trials.names[:12])
 
 
 def _slow_flaws(trials: Trials, inputs: Trials | None, judged: Array) -> Iterator[str]:
@@ -145,31 +160,42 @@ def _stray_values(trials: Trials, sample: Array, deviation: Array) -> list[tuple
     found = []
     for channel, column in enumerate(columns):
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-        if (ends := min(3, (len(values) - 2) // 2)) < 1:
-            continue
-        low, high = values[ends], values[-1 - ends]
-        sparse = 2 * counts[ends:-ends].sum() < counts.sum() or 2 * counts.max() > counts.sum()
-        for value in (*values[:ends], *values[: -1 - ends : -1]):
-            distance = max(low - value, value - high) / (high - low)
-            if distance > 0.5 if _CODE.fullmatch(f"{value:.6g}") else distance > FAR and not sparse:
-                found.append((channel, float(value)))
-                break
+        found += [(channel, value) for value in islice(_far_values(values, counts), 1)]
     return found
+
+
+def _far_values(values: Array, counts: Array) -> Iterator[float]:
+    """Those of a channel's sorted, distinct values that lie beyond the others by many times their range."""
+    if len(values) < 3:
+        return
+    ends, total = min(3, (len(values) - 2) // 2), counts.sum()
+    sparse = 2 * counts[ends : len(values) - ends].sum() < total or 2 * counts.max() > total or not ends
+    for place in (*range(max(ends, 1)), *range(-1, -1 - max(ends, 1), -1)):
+        others = values[ends:-ends] if ends else np.delete(values, place)
+        distance = max(others[0] - values[place], values[place] - others[-1]) / np.ptp(others)
+        # Among measurements that seldom repeat, one value that recurs is a mark.
+        recurs = 2 < counts[place] < total / 5 and len(values) > total / 2
+        least = 0.5 if _CODE.fullmatch(f"{values[place]:.6g}") else np.inf if sparse else 2 if recurs else FAR
+        if distance > least and (ends or distance > FAR):
+            yield float(values[place])
 
 
 def _counters(rows: Array) -> Array:
     steps = np.diff(rows, axis=0)
     if len(steps) < 10:
         return np.zeros(rows.shape[1], bool)
-    return (steps[0] > 0) & (abs(steps - steps[0]) <= 1e-6 * steps[0]).all(0)
+    return (steps[0] != 0) & (abs(steps - steps[0]) <= 1e-6 * abs(steps[0])).all(0)
 
 
 def like_spike_times(rows: Array) -> Array:
-    """Which columns only rise, by steps that are uneven and have nothing to do with the steps before."""
+    """Which columns only rise, by steps that are uneven and have nothing to do with the steps before.
+
+    They may start again now and then, as the trains of several units do, one after another.
+    """
     found = np.zeros(rows.shape[1], bool)
     for column in np.flatnonzero(~(np.diff(rows[:50], axis=0) < 0).any(0)):
         steps = np.diff(np.trim_zeros(rows[~np.isnan(rows[:, column]), column], "b"))  # without padding
-        if len(steps) >= 20 and (steps >= 0).all() and (steps > 0).mean() > 0.9:
+        if len(steps) >= 20 and (steps < 0).mean() < 0.02 and (steps > 0).mean() > 0.9:
             low, middle, high = np.quantile(steps, [0.25, 0.5, 0.75])
             found[column] = high - low > 0.4 * middle and np.median(abs(np.diff(steps))) > 0.25 * (high - low)
     return found

@@ -9,18 +9,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from linocs_ssm.data.calendars import Calendar, as_times, calendar_of
+from linocs_ssm.data.calendars import Calendar, calendar_of
+from linocs_ssm.data.dates import YEARS, as_times
 from linocs_ssm.data.messages import warn
 from linocs_ssm.data.names import PERHAPS_TIME, TIME, is_called
 
 JITTER = 0.3  # of a step: a clock that is off by less is even
 HOLIDAYS = 0.08  # the largest share of working days on which an exchange is shut
 LONGEST_GAP = 100  # steps, where gaps would outnumber the rows many times over
-YEARS = range(1700, 2101)
 
 
 class TimeWarning(UserWarning):
     """The times of a recording's rows are not simply even steps."""
+
+
+class NoClock(ValueError):
+    """The times cannot be those of one recording."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,31 @@ def tells_time(index: Any) -> bool:
     return (times := as_times(index)) is not None and _is_time(times)
 
 
+def without_restarts(index: Any, trials: list[NDArray[Any]], place: str, way_out: str) -> list[NDArray[Any]]:
+    """Each trial's rows, cut where the time starts again to pass over the same times."""
+    if (times := as_times(index)) is None or not _is_time(times) or times.hasnans:
+        return trials
+    ticks = times.to_numpy(float) if times.dtype.kind in "iuf" else times.asi8
+    pieces = [piece for rows in trials for piece in np.split(rows, _restarts(ticks[rows]))]
+    if len(pieces) > len(trials):
+        _warn(
+            f"In {place}, time runs backwards to start again, so its {len(pieces)} stretches are taken for "
+            f"trials. If they are not, {way_out}."
+        )
+    return pieces
+
+
+def _restarts(ticks: NDArray[Any]) -> NDArray[Any]:
+    """Trials that were joined have times that lie much closer once sorted than they do in the table."""
+    gaps = np.diff(ticks)
+    gaps = -gaps if (gaps < 0).sum() > (gaps > 0).sum() else gaps
+    if (gaps < 0).any() and (gaps > 0).mean() > 0.7:
+        between = np.diff(np.sort(ticks))
+        if (between == 0).mean() > 0.25 or (between < 0.6 * np.median(gaps)).mean() > 0.4:
+            return np.flatnonzero(gaps < 0) + 1
+    return np.empty(0, int)
+
+
 def _kind(index: Any) -> str:
     return "number" if index.dtype.kind in "iuf" else re.sub(r"\[[num]?s", "[", str(index.dtype))
 
@@ -100,7 +129,12 @@ def _is_time(index: Any) -> bool:
     """Whole numbers may be mere row numbers, which sorting or filtering a table leaves in any order."""
     if index.dtype.kind not in "iu":
         return True
-    return _like_years(index) or (index.name != "index" and is_called(index.name, TIME, PERHAPS_TIME))
+    since_1970 = index.name is None and index[0] > 10**9  # too large for a row number
+    return (
+        since_1970
+        or _like_years(index)
+        or (index.name != "index" and is_called(index.name, TIME, PERHAPS_TIME))
+    )
 
 
 def _like_years(index: Any) -> bool:
@@ -112,7 +146,7 @@ def _on_one_grid(trials: dict[int, Any], is_time: bool, origin: Origin) -> dict[
     indexes = list(trials.values())
     for index in indexes:
         if (lacking := index.isna() | (index.dtype.kind == "f" and np.isinf(index))).any():
-            raise ValueError(
+            raise NoClock(
                 f"Row {lacking.argmax()} of {origin.place} has no time. Give it one, or {origin.way_out}."
             )
     calendar = calendar_of(indexes)
@@ -130,16 +164,11 @@ def _on_one_grid(trials: dict[int, Any], is_time: bool, origin: Origin) -> dict[
             trial: _on_one_grid({trial: index}, is_time, origin)[trial] for trial, index in trials.items()
         }
     step, counts, is_regular = _count_steps(gaps, calendar)
-    if all(
-        getattr(index, "freq", None) and index.dtype.kind == "M" for index in indexes
-    ):  # even by its own word
+    numbers = indexes[0].dtype.kind in "iuf" and is_time
+    if all(getattr(own, "freq", None) and own.dtype.kind == "M" for own in indexes):  # even by its own word
         is_regular &= counts is not None and (counts == 1).all()
         counts = np.ones(sum(map(len, gaps)))
-    elif (
-        indexes[0].dtype.kind in "iuf"
-        and is_time
-        and (counts is None or 2 * (counts > 1).sum() > len(counts))
-    ):
+    elif numbers and (counts is None or 2 * (counts > 1).sum() > len(counts)):
         _refuse_disorder(ticks, origin)
     counts = _reviewed(np.concatenate(gaps), counts, step, calendar if is_time else None, origin)
     each = np.split(counts, np.cumsum([len(own) for own in gaps])[:-1])
@@ -153,7 +182,7 @@ def _on_one_grid(trials: dict[int, Any], is_time: bool, origin: Origin) -> dict[
 
 def _refuse_disorder(ticks: list[NDArray[Any]], origin: Origin) -> None:
     if any(0.2 < (np.diff(own) < 0).mean() < 0.8 for own in ticks if len(own) > 5):
-        raise ValueError(
+        raise NoClock(
             f"In {origin.place}, time runs backwards and forwards, and is uneven even when sorted. If it is "
             f"the time, sort the rows by it. If not, {origin.way_out}."
         )
@@ -191,32 +220,24 @@ def _time_order(ticks: NDArray[Any], index: Any, origin: Origin, trial: int) -> 
     rows, gaps = np.arange(len(ticks)), np.diff(ticks)
     if (gaps > 0).all():
         return rows
-    if index.dtype.kind in "iu" and index.name is None:
+    if index.dtype.kind in "iu" and _like_years(index):
         _warn(f"The rows of {origin.place} are numbered like years, newest first. If not, {origin.way_out}.")
     if (gaps < 0).sum() > (gaps > 0).sum():
         rows, gaps = rows[::-1], -gaps[::-1]
     order = rows[np.argsort(ticks[rows], kind="stable")]
     between = np.diff(ticks[order])
-    # Trials that were joined have times that lie much closer once sorted than they do in the table.
-    crowded = (between <= 0).mean() > 0.25 or ((gaps < 0).mean() < 0.1 and _interleaved(gaps, between))
-    if crowded and (gaps < 0).any():
-        row = rows[np.argmax(gaps < 0) + 1]
-        raise ValueError(
-            f"In {origin.place}, time runs backwards at {origin.row(trial, row)}, to {index[row]}, and "
-            "passes over the same times again. If it holds several trials, tell them apart with a column "
-            f"called trial (for a file, trials=NAME), or {origin.way_out}."
+    if len(again := _restarts(ticks)):
+        raise NoClock(
+            f"In {origin.place}, time runs backwards at {origin.row(trial, again[0])}, and passes over the "
+            f"same times again. If it holds several trials, pass them apart. If not, {origin.way_out}."
         )
-    if crowded:
-        raise ValueError(
+    if (between == 0).mean() > 0.25:
+        raise NoClock(
             f"In {origin.place}, many rows repeat the time, such as {index[order[between.argmin()]]}. Give "
             "each time step one row and each channel one column. If the times are only coarse, "
             f"{origin.way_out}."
         )
     return rows if (between == 0).any() and (gaps < 0).mean() < 0.1 else order  # a clock that was put back
-
-
-def _interleaved(gaps: NDArray[Any], between: NDArray[Any]) -> bool:
-    return bool((gaps < 0).any() and (between < 0.6 * np.median(gaps)).mean() > 0.4)
 
 
 def _row_order(ticks: NDArray[Any], index: Any, origin: Origin, trial: int) -> NDArray[Any]:

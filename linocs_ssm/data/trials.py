@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linocs_ssm.data.alignment import aligned, other_length, pair_trials, spread_out
-from linocs_ssm.data.containers import Container, is_pandas, unpack
+from linocs_ssm.data.containers import Container, Role, is_pandas, unpack
 from linocs_ssm.data.memory import check_memory
+from linocs_ssm.data.messages import warn
 from linocs_ssm.data.names import distinct, places
 
 if TYPE_CHECKING:
@@ -49,6 +50,12 @@ class Trials:
     def labels(self) -> list[str]:
         """A name for each channel, for messages."""
         return self.names or _positions(self.n_channels)
+
+    @property
+    def key_names(self) -> set[Any]:
+        """The names under which the caller gave trials and times."""
+        times = {source.index.name for source in self.sources if is_pandas(source)}
+        return times.union(*(container.key_names for container in self.containers))
 
     def pack(self, results: Sequence[Any]) -> Any:
         """One result for each trial: bare if one recording came in, else a list."""
@@ -105,7 +112,7 @@ def as_trials(
 
     A list of arrays is a list of trials. Nested plain lists are read as NumPy would read them.
     """
-    return _in_time_order(_as_given(X, argument, names, n_channels, lazy), argument)
+    return _in_time_order(_as_given(X, Role(argument), names, n_channels, lazy), argument)
 
 
 def as_inputs(
@@ -129,7 +136,8 @@ def as_inputs(
         return Trials(empty, None, empty, "list")
     if n_inputs == 0:
         raise ValueError("The model was fitted without inputs. Leave inputs= out, or fit again with them.")
-    given = _as_given(inputs, "inputs", names, n_inputs, False)
+    keys = trials.key_names if isinstance(trials, Trials) else ()
+    given = _as_given(inputs, Role("inputs", keys=keys), names, n_inputs, False)
     if isinstance(trials, Trials):
         pair_trials(given, trials)
     if len(given.arrays) != len(lengths):
@@ -147,11 +155,10 @@ def as_inputs(
     return given
 
 
-def _as_given(
-    X: Any, argument: str, names: Sequence[str] | None, n_channels: int | None, lazy: bool
-) -> Trials:
+def _as_given(X: Any, role: Role, names: Sequence[str] | None, n_channels: int | None, lazy: bool) -> Trials:
     """The trials as numbers, with their rows as they stand."""
-    containers, layout = _split(X, argument, names or ())
+    argument = role.argument
+    containers, layout = _split(X, role._replace(channels=names or ()))
     sources = [table for container in containers for table in container.tables]
     if not sources:
         raise ValueError(f"{argument} holds no trials. Pass an array of shape (rows, channels).")
@@ -180,9 +187,13 @@ def _in_time_order(trials: Trials, argument: str) -> Trials:
     indexes = [source.index if is_pandas(source) else None for source in trials.sources]
     if all(index is None for index in indexes):
         return trials
-    from linocs_ssm.data.timeline import Origin, timelines
+    from linocs_ssm.data.timeline import NoClock, Origin, TimeWarning, timelines
 
-    lines = timelines(indexes, Origin(argument, "drop the index with reset_index(drop=True)"))
+    try:
+        lines = timelines(indexes, Origin(argument, "drop the index with reset_index(drop=True)"))
+    except NoClock as fault:
+        warn(f"{fault} For now, the rows are taken as they stand.", TimeWarning)
+        return trials
     trials.timelines = {number: line for number, line in enumerate(lines) if line is not None}
     for number, line in trials.timelines.items():
         if not line.is_plain:
@@ -220,8 +231,9 @@ def _column_names(frame: Any) -> list[str]:
     return distinct(frame.columns)
 
 
-def _split(X: Any, argument: str, names: Sequence[str]) -> tuple[list[Container], str]:
-    if (container := _container(X, argument, names)) is not None:
+def _split(X: Any, role: Role) -> tuple[list[Container], str]:
+    argument = role.argument
+    if (container := _container(X, role)) is not None:
         return [container], "one" if container.is_one else "stack"
     if isinstance(X, (str, bytes, dict)) or not isinstance(X, Iterable):
         raise ValueError(
@@ -229,7 +241,7 @@ def _split(X: Any, argument: str, names: Sequence[str]) -> tuple[list[Container]
             "or a list of them. To read a file, use linocs_ssm.read."
         )
     items = list(X)
-    found = [None if getattr(item, "ndim", 1) == 0 else _container(item, argument, names) for item in items]
+    found = [None if getattr(item, "ndim", 1) == 0 else _container(item, role) for item in items]
     nested = (
         items and isinstance(items[0], (list, tuple)) and items[0] and isinstance(items[0][0], (list, tuple))
     )
@@ -239,13 +251,13 @@ def _split(X: Any, argument: str, names: Sequence[str]) -> tuple[list[Container]
     return [Container([_from_lists(items, argument)])], "one"
 
 
-def _container(X: Any, argument: str, names: Sequence[str]) -> Container | None:
+def _container(X: Any, role: Role) -> Container | None:
     if isinstance(X, (list, tuple, float, int)):
         return None
-    if (container := unpack(X, argument, names)) is not None:
+    if (container := unpack(X, role)) is not None:
         return container
     if hasattr(X, "toarray"):
-        raise ValueError(f"{argument} is a sparse matrix, which is not supported. Pass {argument}.toarray().")
+        raise ValueError(f"{role.argument} is a sparse matrix, which is not supported. Pass its .toarray().")
     if not hasattr(X, "shape") and hasattr(X, "__array__"):
         X = np.asarray(X)
     if not hasattr(X, "shape"):
@@ -314,7 +326,7 @@ def _as_numbers(table: Array, place: str, names: Sequence[str] | None) -> Array:
         if not isinstance(cell, (numbers.Number, np.bool_)) or isinstance(cell, np.timedelta64):
             kind = "text" if isinstance(cell, (str, bytes)) else f"a {type(cell).__name__}"
             raise ValueError(
-                f"{place} holds {kind}, {str(cell)!r}, {where}. "
+                f"{place} holds {kind}, {str(cell)[:40]!r}, {where}. "
                 "Convert that channel to numbers, with NaN for missing values, or leave it out."
                 + " If it names the channels of a long table, pivot that first."
                 * bool(names)

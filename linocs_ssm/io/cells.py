@@ -3,18 +3,20 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from linocs_ssm.data.calendars import CLOCK, DATE
+from linocs_ssm.data.dates import CLOCK, DATE
 
 MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "none", "nat"})
 # These also stand for a missing value, but may have been meant otherwise, so they get a note.
-ODD_MISSING = re.compile(r"#[A-Z][A-Z/0]*[!?]|#NV|Err:\d+|\.{1,3}|-{1,3}|[–—?…]|(?i:n\.[ad]\.|missing)")
+ODD_MISSING = re.compile(
+    r"#[A-Z][A-Z/0]*[!?]|#NV|Err:\d+|\.{1,3}|-{1,3}|\*{3,}|[–—?…:]|(?i:n\.[ad]\.|missing)"
+)
 SUMMARY = re.compile(
-    r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|means?|average|avg|median|std|sd|stdev|min|max|count|all)"
+    r"=?(?:grand |sub)?(?:totals?|sum|summe|gesamt|means?|average|avg|median|std|sd|stdev|min|max|count|all)"
     r"\b.{0,20}",
     re.IGNORECASE,
 )
 # A number with something beside it is a fault to mend, not a remark to leave out: <0.5, 1.5 kg.
-NEARLY_NUMBER = re.compile(r"[<>≤≥~] ?[-+.\d].*|[-+]?\d*[.,]\d+ ?\D{1,6}")
+_NEARLY_NUMBER = re.compile(r"[<>≤≥~] ?[-+.\d].*|[-+]?\d*[.,]\d+ ?\D{1,6}")
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -43,6 +45,13 @@ def is_value(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     return not (is_missing(cell) or is_value(cell))
+
+
+def is_text(cell: str) -> bool:
+    """Whether a cell that is not missing is far from being a number."""
+    return not (
+        cell.lower() in _TRUTH or any(form.fullmatch(cell) for form in (*_NUMBER.values(), _NEARLY_NUMBER))
+    )
 
 
 def as_name(cell: str) -> str:

@@ -1,7 +1,7 @@
 """Give each column of a table its part: channel, input, time, or the label of a trial or a channel."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,56 +9,61 @@ import numpy as np
 import pandas as pd
 
 from linocs_ssm.data.diagnostics import like_spike_times
+from linocs_ssm.data.keys import NoTime, groups, trial_columns
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.messages import listed, warn
-from linocs_ssm.data.names import (
-    BOOKKEEPING,
-    PERHAPS_TRIAL,
-    TRIAL,
-    is_called,
-)
-from linocs_ssm.data.timeline import Origin, TimeWarning, timelines
-from linocs_ssm.data.trials import Array
+from linocs_ssm.data.names import BOOKKEEPING, PERHAPS_TIME, PERHAPS_TRIAL, REMARKS, is_called
+from linocs_ssm.data.timeline import Origin, TimeWarning, timelines, without_restarts
 from linocs_ssm.io.grids import lines_named
-from linocs_ssm.io.long import arrangement, widened
-from linocs_ssm.io.request import Found, Request
+from linocs_ssm.io.long import arrange, widened
+from linocs_ssm.io.request import Found, Request, split_names
 from linocs_ssm.io.tables import Table
 
-_CONFIDENCE = re.compile(r"(?:(.*)[_ .])?(likelihood|score)(?: \(\d+\))?")
+_CONFIDENCE = re.compile(r"(?:.*[_ .])?likelihood(?: \(\d+\))?|instance\.score")
 
 
 def table_trials(table: Table) -> Found:
     """One DataFrame for each trial of a table, and the time step."""
-    request, columns = table.request, list(table.frame)
+    request, columns = table.request, table.frame.columns
     if not (request.trials is None or isinstance(request.trials, str)):
         raise ValueError(
             f"{table.place} holds no spikes, so trials= must name the column that labels trials."
         )
     time, trials = (_column(table, option) for option in ("time", "trials"))
-    chosen = {*_split(columns, request.channels), *_split(columns, request.inputs)}
-    excluded = set(_split(columns, request.exclude))
+    chosen = {*split_names(columns, request.channels), *split_names(columns, request.inputs)}
+    excluded = set(split_names(columns, request.exclude))
     free = [name for name in columns if name not in chosen and name not in excluded]
     whole = table
     if table.row != "row" and (empty := table.frame.isna().all(axis=1)).any():
         table = replace(table, frame=table.frame[~empty])
-    labels = _trial_columns(table, free) if trials == "auto" else [trials] if trials else []
-    labels, keys, clocks, axis = arrangement(table, free, labels, time, trials == "auto")
-    if table is not whole and not (clocks or labels):
+    labels = trial_columns(table.frame, free) if trials == "auto" else [trials] if trials else []
+    table = _with_every_label(table, labels)
+    try:
+        labels, keys, clocks, axis = arrange(table, free, labels, time, trials == "auto")
+    except NoTime as fault:
+        row, name = fault.row, fault.name
+        raise ValueError(
+            f"{table.where(row, name)}: {table.texts(name, [row])[0]!r} is not a time like the others. "
+            f"Correct it, or put # before the line. To do without the column, pass exclude={name!r}."
+        ) from None
+    if len(table.frame) < len(whole.frame) and not (clocks or labels):
         gaps = lines_named(whole.frame.index.difference(table.frame.index))
         warn(
             f"{table.place}: rows of empty cells count as missing time steps ({gaps}). If no time passed "
             "there, delete them."
         )
         table = whole
-    rows = table.groups(labels)
+    rows = groups(table.frame, labels)
     if labels:
         table.note(f"column {listed(map(repr, labels))} labels {len(rows)} trials, and is not a channel.")
     if clocks:
         others = f" Nor is {listed(map(repr, clocks[1:]))}." * (len(clocks) > 1)
         table.note(f"column {clocks[0]!r} is the time axis, not a channel.{others}")
+        way_out = f"pass exclude={clocks[0]!r} (or time=None, if it is a channel)"
+        rows = rows if keys or trials is None else without_restarts(axis, rows, table.place, way_out)
     names = [name for name in columns if name not in {*labels, *keys, *clocks} and name not in excluded]
     if request.channels and not keys:
-        _require(columns, _split(columns, request.channels), table.place)
+        _require(columns, split_names(columns, request.channels), table.place)
         names = [name for name in names if name in chosen]
     names = _without_remarks(table, names, chosen)
     if not names:
@@ -78,17 +83,16 @@ def table_trials(table: Table) -> Found:
     found = select(frames, request, table.place, columns)
     _point_out_rising(table, found.frames[0], free if time and not clocks else [])
     if clocks:
-        way_out = f"pass exclude={clocks[0]!r} (or time=None, if it is a channel)"
         found.frames, found.dt = in_time_order(found.frames, Origin(table.place, way_out, lines), request)
     return found
 
 
-def select(frames: list[Any], request: Request, place: str, others: Sequence[str] = ()) -> Found:
+def select(frames: list[Any], request: Request, place: str, others: Collection[str] = ()) -> Found:
     """The channels and inputs that were asked for. `others` are the file's other columns."""
     names = list(frames[0])
-    known = list(dict.fromkeys([*names, *others]))
+    known = dict.fromkeys([*names, *others])
     channels, exclude, inputs = (
-        _split(known, own) for own in (request.channels, request.exclude, request.inputs)
+        split_names(known, own) for own in (request.channels, request.exclude, request.inputs)
     )
     _require(known, channels + inputs + exclude * ("exclude" not in request.remembered), place)
     if taken := set(inputs) - set(names):
@@ -134,45 +138,38 @@ def _column(table: Table, option: str) -> str | None:
     return str(name)
 
 
-def _require(names: Sequence[str], wanted: Sequence[str], place: str) -> None:
+def _require(names: Collection[str], wanted: Sequence[str], place: str) -> None:
     if lacking := set(wanted) - set(names):
         name = min(lacking, key=wanted.index)
         raise ValueError(f"{place} has no column {name!r}. Its columns: {listed(names, 40)}.")
 
 
-def _split(names: Sequence[str], wanted: Sequence[str]) -> list[str]:
-    """a,b is one name if the table has it, and otherwise two."""
-    known = set(names)
-    parts = (part.strip() for name in wanted for part in ([name] if name in known else name.split(",")))
-    return list(dict.fromkeys(parts))
-
-
-def _trial_columns(table: Table, free: list[str]) -> list[str]:
-    """The column called trial, and those called run, subject or the like that label stretches."""
-    labels = [name for name in free if is_called(name, TRIAL)][:1]
-    for name in free:
+def _with_every_label(table: Table, labels: list[str]) -> Table:
+    """A trial's label may stand in its first row alone, as in a spreadsheet's merged cells."""
+    for name in labels:
         column = table.frame[name]
-        if is_called(name, PERHAPS_TRIAL) and name not in labels and column.notna().all():
-            stretches = (column != column.shift()).sum()
-            labels += [name] * bool(1 < stretches == column.nunique() <= len(column) / 3)
-    if labels and table.frame[labels[0]].is_unique and len(table.frame) > 1:  # a row for each trial
-        return []
-    return labels
+        if (blank := column.isna()).any():
+            if blank.iloc[0] or blank.mean() < 0.5:
+                where = table.where(int(blank.argmax()), name)
+                raise ValueError(f"{where}: the row has no label. Label every row.")
+            table.note(f"an empty cell in column {name!r} has the label above it.")
+            table = replace(table, frame=table.frame.assign(**{name: column.ffill()}))
+    return table
 
 
 def _without_remarks(table: Table, names: list[str], chosen: set[str]) -> list[str]:
     """Without the columns that are no measurements, unless they were asked for."""
     known, faults = set(names), dict[str, list[str]]()
-    for name in names:
+    head = np.diff(replace(table, frame=table.frame.iloc[:20]).block(names, lenient=True), axis=0)
+    for name, counts in zip(names, (head == 1).sum(0) > max(0.7 * len(head), 10), strict=True):
         if name in chosen:
             continue
-        confidence = _CONFIDENCE.fullmatch(name.lower())
-        if table.holds_words(name):
+        if name in table.words or (is_called(name, REMARKS) and table.typed[name].isna().mean() > 0.5):
             faults.setdefault("text", []).append(name)
-        elif confidence and (confidence[2] == "likelihood" or f"{name[:-5]}x" in known):
+        elif _CONFIDENCE.fullmatch(name.lower()) or (name.endswith("score") and f"{name[:-5]}x" in known):
             faults.setdefault("a tracker's likelihoods", []).append(name)
-        elif is_called(name, BOOKKEEPING, PERHAPS_TRIAL) and _is_bookkeeping(
-            table.numbers(name, lenient=True), name
+        elif (counts or is_called(name, BOOKKEEPING, PERHAPS_TRIAL, PERHAPS_TIME)) and _is_bookkeeping(
+            table, name
         ):
             faults.setdefault("record numbers or ids", []).append(name)
     for fault, own in faults.items():
@@ -186,12 +183,17 @@ def _without_remarks(table: Table, names: list[str], chosen: set[str]) -> list[s
     return [name for name in names if name in known]
 
 
-def _is_bookkeeping(values: Array, name: str) -> bool:
-    """Whole numbers that never repeat, or that seldom change, or that are called an id."""
+def _is_bookkeeping(table: Table, name: str) -> bool:
+    """Whole numbers that count up, or are called an id, or have a fitting name and never fall or repeat."""
+    values = table.numbers(name, lenient=True)
     steps = np.diff(values)
-    is_id = re.fullmatch(r"(?:.*[ _.])?u?id", name.lower())
-    ordered = (steps >= 0).all() or len(np.unique(values)) == len(values) or np.mean(steps == 1) > 0.8
-    return bool((values % 1 == 0).all() and (is_id or ordered))
+    if (values % 1 != 0).any() or not len(steps) or table.frame.shape[1] == 1:
+        return False
+    if np.mean(steps == 1) > 0.8 or re.fullmatch(r"(?:.*[ _.])?u?id", name.lower()):
+        return True
+    numbered = is_called(name, BOOKKEEPING, PERHAPS_TRIAL)
+    rising = (steps >= 0).all() and (numbered or is_called(name, PERHAPS_TIME))
+    return bool(rising or (numbered and len(np.unique(values)) == len(values)))
 
 
 def _point_out_rising(table: Table, frame: Any, candidates: list[str]) -> None:

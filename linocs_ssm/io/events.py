@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from linocs_ssm.data.diagnostics import like_spike_times
+from linocs_ssm.data.keys import INDEX
+from linocs_ssm.data.messages import listed
 from linocs_ssm.data.names import CHANNEL, PERHAPS_TIME, TIME, TRIAL, is_called
 from linocs_ssm.io.cells import as_name
 from linocs_ssm.io.columns import select
-from linocs_ssm.io.headers import INDEX
 from linocs_ssm.io.request import Found, Request
 from linocs_ssm.io.spikes import chosen_bin_size, spike_rates
 from linocs_ssm.io.tables import Table
@@ -46,16 +47,24 @@ def spike_table(table: Table) -> Found | None:
     trial = next((name for name in names if is_called(name, TRIAL)), None)
     if time is None or unit is None or request.time is None or time not in table.plain:
         return None
-    if set(names) - {time, unit, trial} and not ("time" in time.lower() and is_called(time, SPIKE_TIME)):
+    # With further columns, it could be a long table of measurements, unless the names speak of spikes.
+    others = [name for name in names if name not in (time, unit, trial)]
+    if others and not re.search(r"spike.?time|cluster|amplitude|waveform", " ".join(names).lower()):
         return None
     times, units = table.numbers(time), table.frame[unit]
-    coded = table.holds_words(unit) or (unit in table.plain and not (table.numbers(unit) % 1).any())
+    coded = unit in table.words or (unit in table.plain and not (table.numbers(unit) % 1).any())
     if not (coded and np.isfinite(times).all() and like_spike_times(np.unique(times)[:, None]).all()):
         return None
     in_ms = re.search(r"(?<![a-z])ms\b", time.lower())
+    if not (in_ms or (times % 1).any()):
+        raise ValueError(
+            f"{table.place}: the spike times in {time!r} are whole numbers, so they may count samples or "
+            "milliseconds. Save them in seconds, or put ms in the column's name."
+        )
     times = times / 1000 if in_ms else times
     table.note(
         f"each row is a spike of a {unit!r}, with {time!r} taken to be in {'milli' * bool(in_ms)}seconds."
+        + f" Left out: {listed(map(repr, others))}." * bool(others)
     )
     intervals = given_intervals(request)
     if trial is not None and request.trials is not None and intervals is None:

@@ -13,7 +13,7 @@ import numpy as np
 from linocs_ssm.data.memory import available_memory
 from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.options import check_choice, check_count
-from linocs_ssm.io import arrays, frames
+from linocs_ssm.io import arrays, libraries
 from linocs_ssm.io.columns import table_trials
 from linocs_ssm.io.events import spike_table
 from linocs_ssm.io.grids import read_grid
@@ -23,6 +23,8 @@ from linocs_ssm.io.tables import frame_table, grid_table
 from linocs_ssm.io.text import TOO_BIG
 
 _FOREIGN = (".xls", ".ods", ".pkl", ".pickle", ".json", ".nc", ".rds", ".rdata", ".sav", ".dta", ".nii")
+_ENDINGS = {".parquet": "parquet", ".feather": "feather", ".h5": "hdf5", ".hdf5": "hdf5"}
+_MARKS = {b"PAR1": "parquet", b"ARROW1": "feather", b"\x89HDF": "hdf5"}
 
 Names = str | Sequence[str]
 
@@ -65,6 +67,7 @@ def read(
     trials: Any = "auto",
     variable: str | None = None,
     transpose: bool = False,
+    axes: Names = (),
     header: int | str | None = "auto",
     decimal: str = "auto",
     encoding: str | None = None,
@@ -79,7 +82,8 @@ def read(
     files : path, or a list of paths
         Each file adds its trials.
     channels, exclude, inputs : name, or a list of names
-        Columns to keep, to leave out, and to treat as external inputs.
+        Columns to keep, to leave out, and to treat as external inputs. In a file of several arrays,
+        `channels` and `inputs` may name whole arrays.
     time : name, "auto" or None
         The time column, or None if there is none.
     trials : name, "auto", None or (start, stop) pairs
@@ -88,6 +92,8 @@ def read(
         The array, sheet, table or series to read, if the file has several.
     transpose : bool
         Whether the file has a channel to a row.
+    axes : names, optional
+        The order of an array's axes, such as "channel,time,trial". The default is "trial,time,channel".
     header : line number, "auto" or None
         A table's line of names, or None if it has none.
     decimal : ".", "," or "auto"
@@ -122,6 +128,7 @@ def read(
         trials=trials,
         variable=variable,
         transpose=transpose,
+        axes=_texts(axes),
         header=header,
         decimal=decimal,
         encoding=encoding,
@@ -168,17 +175,27 @@ def _read_one(path: Path, request: Request) -> Found:
         )
     if name.endswith(".nwb"):
         return read_nwb(path, request)
-    if name.endswith(frames.EEG):
-        return frames.read_eeg(path, request)
-    if name.endswith(frames.ARROW):
-        table = frame_table(frames.read_arrow(path, request), str(path), request)
-    elif name.endswith(arrays.HDF5) and (keys := frames.pandas_keys(path)):
-        table = frame_table(frames.read_store(path, keys, request), str(path), request)
-    elif name.endswith(arrays.ENDINGS):
+    if name.endswith(libraries.EEG):
+        return libraries.read_eeg(path, request)
+    if (kind := _binary_kind(path)) in ("parquet", "feather"):
+        table = frame_table(libraries.read_arrow(path, kind, request), str(path), request)
+    elif kind == "hdf5" and (keys := libraries.pandas_keys(path)):
+        table = frame_table(libraries.read_store(path, keys, request), str(path), request)
+    elif kind == "hdf5" or name.endswith(arrays.ENDINGS):
         return arrays.read_arrays(path, request)
     else:
         table = grid_table(read_grid(path, request), request)
     return spike_table(table) or table_trials(table)
+
+
+def _binary_kind(path: Path) -> str | None:
+    """These formats go by many endings, so their first bytes count too."""
+    if not path.is_file():  # a pipe can be read only once
+        return None
+    with path.open("rb") as file:
+        start = file.read(8)
+    by_ending = _ENDINGS.get(path.suffix.lower())
+    return next((kind for mark, kind in _MARKS.items() if start.startswith(mark)), by_ending)
 
 
 @contextmanager

@@ -5,16 +5,15 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from linocs_ssm.data.names import TIME, is_called
+from linocs_ssm.data.keys import INDEX
+from linocs_ssm.data.names import REMARKS, TIME, is_called
 from linocs_ssm.io.cells import as_name, is_value, is_word
 from linocs_ssm.io.grids import SAMPLE_LINES, Grid, Row, lines_named, other_width, sampled
 from linocs_ssm.io.request import Request
 
-INDEX = "Unnamed: 0"  # what pandas calls a first column that has no name
 SAMPLE_CELLS = 200_000
-_REMARKS = re.compile(r"(?:note|remark|comment|event|marker|flag|annotation|label)s?", re.IGNORECASE)
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[-–%°1]?|°[CF]|a\.?u\.?|deg|rad|sec|min|[kcmµμun]?(?:V|A|s|m|g|Hz|Pa|N)(?:/\w+)?"
+    r"[(\[].*[)\]]|[–%°1]?|-+|°[CF]|a\.?u\.?|deg|rad|sec|min|[kcmµμun]?(?:V|A|s|m|g|Hz|Pa|N)(?:/\w+)?"
 )
 
 
@@ -58,14 +57,14 @@ def find_layout(grid: Grid, request: Request) -> Layout:
     elif any(map(is_value, headers[0][1])) or headers[0] in grid.comments:
         request.note(f"{grid.place}: line {lines[0]} is the header. If it is not, pass header=None.")
     labels = joined_names([cells for _, cells in headers])
-    if n_used(labels) == width + 1 and _REMARKS.fullmatch(labels[width]):
+    if n_used(labels) == width + 1 and is_called(labels[width], REMARKS):
         return Layout([labels[0] or INDEX, *labels[1:]], first, width + 1, width + 1, width)
     if n_used(labels) == len(labels) == used - 1 and _names_rows(sample):
         labels.insert(0, "")  # R gives its row names no name
     elif len(labels) < used or width < n_used(labels):
         raise other_width(grid, headers[-1], width)
     labels[0] = labels[0] or INDEX
-    least = n_used(labels) - bool(_REMARKS.fullmatch(labels[n_used(labels) - 1]))
+    least = n_used(labels) - is_called(labels[n_used(labels) - 1], REMARKS)
     return Layout(labels, first, width, max(used, min(width, len(labels))), least)
 
 
@@ -149,7 +148,7 @@ def _find_headers(grid: Grid, rows: list[Row], sample: list[list[str]]) -> tuple
     if start + 1 < len(rows) and _numbers_columns(first[1], sample):
         return [first], rows[start + 1][0]
     comment = next((row for row in reversed(grid.comments) if row[0] < first[0]), None)
-    return [comment] if comment and len(comment[1]) == width else [], first[0]
+    return [comment] if comment and len(comment[1]) == width and "=" not in comment[1] else [], first[0]
 
 
 def _levels(above: list[Row], best: Row, width: int) -> list[Row]:

@@ -12,7 +12,7 @@ from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.messages import listed
 from linocs_ssm.data.names import distinct
 from linocs_ssm.data.timeline import Origin
-from linocs_ssm.io.arrays import as_text
+from linocs_ssm.io.archives import as_text
 from linocs_ssm.io.cells import as_name
 from linocs_ssm.io.columns import in_time_order, select
 from linocs_ssm.io.events import binned

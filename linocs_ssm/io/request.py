@@ -1,6 +1,6 @@
 """What the caller asked of the reader, and what the reader says back."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
@@ -22,6 +22,7 @@ class Request:
     trials: Any = "auto"
     variable: str | None = None
     transpose: bool = False
+    axes: Sequence[str] = ()
     header: int | str | None = "auto"
     decimal: str = "auto"
     encoding: str | None = None
@@ -64,6 +65,12 @@ class Found:
     dt: float | None = None
     regions: dict[str, str] | None = None
     bin_size: float | None = None  # if the file held spikes
+
+
+def split_names(known: Collection[str], wanted: Sequence[str]) -> list[str]:
+    """a,b is one name if the file has it, and otherwise two."""
+    parts = (part.strip() for name in wanted for part in ([name] if name in known else name.split(",")))
+    return list(dict.fromkeys(parts))
 
 
 def needs(module: str, extra: str, place: object) -> Any:

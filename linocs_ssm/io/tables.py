@@ -12,21 +12,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from linocs_ssm.data.keys import INDEX
 from linocs_ssm.data.names import distinct
 from linocs_ssm.data.trials import Array
 from linocs_ssm.io.cells import (
-    NEARLY_NUMBER,
     ODD_MISSING,
     SUMMARY,
     as_name,
     as_number,
     decimal_mark,
     is_missing,
+    is_text,
     is_value,
     is_word,
 )
 from linocs_ssm.io.grids import Grid, grid_of, lines_named, other_width
-from linocs_ssm.io.headers import INDEX, SAMPLE_CELLS, Layout, find_layout, joined_names
+from linocs_ssm.io.headers import SAMPLE_CELLS, Layout, find_layout, joined_names
 from linocs_ssm.io.request import Request, in_bytes
 from linocs_ssm.io.text import csv_lines
 from linocs_ssm.io.turning import times_across, upright
@@ -60,29 +61,36 @@ class Table:
         column = self.frame[name].iloc[rows]
         return [str(cell).strip() for cell in column.astype(object).where(column.notna(), "").tolist()]
 
-    def sample(self, name: str) -> list[str]:
-        """Some of a column's cells that are not missing, from all along it."""
-        present = np.flatnonzero(self.frame[name].notna())
-        cells = self.texts(name, present[:: len(present) // 200 + 1])
-        return [cell for cell in cells if not is_missing(cell) and cell not in self.request.missing]
+    @cached_property
+    def words(self) -> set[str]:
+        """The columns in which most cells, from all along them, are text or dates."""
+        found = set()
+        for name in self.frame.columns.difference(list(self.plain)):
+            present = np.flatnonzero(self.frame[name].notna())
+            cells = [
+                cell
+                for cell in self.texts(name, present[:: len(present) // 200 + 1])
+                if not self._is_gap(cell)
+            ]
+            found |= {name} if sum(map(is_text, cells)) > 0.6 * len(cells) else set()
+        return found
 
-    def groups(self, labels: Sequence[str]) -> list[Array]:
-        """The rows of each combination of labels, in the order in which they first appear."""
-        if not labels:
-            return [np.arange(len(self.frame))]
-        for name in labels:
-            if (blank := self.frame[name].isna()).any():
-                raise ValueError(
-                    f"{self.where(int(blank.argmax()), name)}: the row has no label. Label every row."
-                )
-        codes = self.frame.groupby(list(labels), sort=False, observed=True).ngroup().to_numpy()
-        return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    @cached_property
+    def typed(self) -> Any:
+        """The frame with numbers wherever a column is mostly that. Gaps and strays are missing."""
+        columns = {}
+        for name, kind in self.frame.dtypes.items():
+            if name in self.words and kind.kind == "O" and not isinstance(kind, pd.PeriodDtype):
+                columns[name] = [cell or None for cell in self.texts(name)]
+            elif name not in self.plain and name not in self.words:
+                columns[name] = self.numbers(name, lenient=True)
+        frame = self.frame.copy(deep=False)
+        for name, column in columns.items():
+            frame[name] = column
+        return frame
 
-    def holds_words(self, name: str) -> bool:
-        if name in self.plain:
-            return False
-        cells = self.sample(name)
-        return sum(is_word(cell) and not NEARLY_NUMBER.fullmatch(cell) for cell in cells) > 0.6 * len(cells)
+    def _is_gap(self, cell: str) -> bool:
+        return is_missing(cell) or cell in self.request.missing
 
     def numbers(self, name: str, *, lenient: bool = False) -> Array:
         return self.block([name], lenient=lenient)[:, 0]
@@ -113,7 +121,7 @@ class Table:
             where, cell = self.where(int(np.argmax(codes == code)), name), cells[code]
             if found[code] is None:
                 fault = f"{cell!r} is not a number. Correct it, or pass missing={cell!r} if it marks a gap."
-                fault = f"the column holds text, such as {cell!r}." if self.holds_words(name) else fault
+                fault = f"the column holds text, such as {cell!r}." if name in self.words else fault
                 raise ValueError(f"{where}: {fault} To do without the column, pass exclude={name!r}.")
             if ODD_MISSING.fullmatch(cell) and cell not in self.request.missing:
                 self.request.note(f"{where}: {cell!r} counts as missing, here and further down.")
@@ -173,6 +181,13 @@ def _body(grid: Grid, layout: Layout, request: Request) -> tuple[list[int], list
         stop -= 1
     if footer:
         request.note(f"{grid.place}: skipped as a footnote: {lines_named(footer[::-1])}.")
+    # A comment or a blank line may have been a time step, which the rows around it would then skip.
+    between = (
+        set(range(grid.numbers[start], grid.numbers[stop - 1])).difference(grid.numbers) if width == 1 else ()
+    )
+    inside = [number for number, _ in grid.comments if grid.numbers[start] < number < grid.numbers[stop - 1]]
+    if skipped := sorted({*between, *inside}):
+        request.note(f"{grid.place}: skipped among the rows, as blank or a comment: {lines_named(skipped)}.")
     numbers, lines = [], []
     plain = layout.used == width and grid.separator != " "
     for number, line in zip(grid.numbers[start:stop], grid.lines[start:stop], strict=True):
@@ -223,7 +238,7 @@ def _without_summary(table: Table) -> Table:
             for name, cell in words.items()
             if SUMMARY.fullmatch(cell)
             and sum(map(cell.__eq__, table.texts(name))) == 1
-            and (name == last.index[0] or not table.holds_words(name))
+            and (name == last.index[0] or name not in table.words or cell.isalpha())
         ]
         if not (said or last.isna().all() or _ends_in_sums(table)):
             break
@@ -244,7 +259,8 @@ def _ends_in_sums(table: Table) -> bool:
             continue
         values = table.numbers(name, lenient=True)
         above = np.nan_to_num(values[:-1])
-        if not abs(values[-1] - above.sum()) <= 1e-4 * abs(above).sum() / np.sqrt(len(above)):
+        slack = 1e-4 * abs(above).sum() / np.sqrt(len(above)) + 1e-3 * abs(above.sum())  # for rounding
+        if not abs(values[-1] - above.sum()) <= slack:
             return False
         agreeing += int(np.count_nonzero(above) > 2)
     return agreeing > 1 or (agreeing == 1 and len(table.frame) > 30)

@@ -4,16 +4,20 @@ import re
 from itertools import islice, pairwise
 
 import numpy as np
+import pandas as pd
 
-from linocs_ssm.data.calendars import DATE, parse_times
-from linocs_ssm.data.timeline import YEARS
+from linocs_ssm.data.dates import DATE, YEARS, as_times
+from linocs_ssm.data.names import PERHAPS_TIME, TIME, is_called
 from linocs_ssm.io.cells import SUMMARY, as_number, is_value, is_word
 from linocs_ssm.io.grids import SAMPLE_LINES, Grid, lines_named, other_width
 from linocs_ssm.io.request import Request
 from linocs_ssm.io.text import csv_lines
 
 MOST_LABELS = 20  # columns before the first time
-_YEAR = re.compile(r"(?:[XYF]|YR)?(\d{4})(?:\.0| \[YR\d{4}\])?")  # as R, the FAO and the World Bank write it
+# Years as R, the FAO and the World Bank write them, and times such as t0, day 3 or 12h.
+_TIME = re.compile(
+    r"(?:[XYF]|YR)?(\d{4})(?:\.0| \[YR\d{4}\])?|(?:t|[Tt]ime|[Dd]ay)[ _]?(\d+)|(\d+) ?(?:h|min)"
+)
 
 
 def upright(grid: Grid, request: Request) -> Grid:
@@ -78,9 +82,9 @@ def times_across(cells: list[str], below: list[str]) -> range | None:
     if len(times) < 4 or len(cells) - stop > MOST_LABELS:
         return None
     if all(DATE.fullmatch(cell) for cell in times):
-        dates = parse_times(times, "date")
-        found = dates.is_unique and (dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
-        return range(start, stop) if found else None
+        dates = as_times(pd.Index(times))
+        ordered = dates is not None and (dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
+        return range(start, stop) if ordered and dates.is_unique else None
     steps = np.diff(np.array([as_number(cell.replace(",", "."), ".") for cell in times], float))
     if not ((steps > 0).all() or (steps < 0).all()):
         return None
@@ -90,9 +94,15 @@ def times_across(cells: list[str], below: list[str]) -> range | None:
     if any(map(is_word, below[:start])):  # the rows have names
         found = years or days or (even and len(times) > 9)
     else:  # wavelengths or electrode numbers rise too
-        found = years and even and abs(steps[0]) == 1 and start == 0
+        found = (
+            years
+            and even
+            and any(cells[: start or 1])
+            and abs(steps[0]) == 1
+            and not is_called(cells[0], TIME, PERHAPS_TIME)
+        )
     return range(start, stop) if found else None
 
 
 def _plain(cell: str) -> str:
-    return match[1] if (match := _YEAR.fullmatch(cell)) else cell
+    return match[match.lastindex or 0] if (match := _TIME.fullmatch(cell)) else cell

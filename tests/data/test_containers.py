@@ -13,7 +13,7 @@ import xarray
 
 from linocs_ssm.data.trials import as_inputs, as_trials
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:In X, these columns")
 
 NAMES = ["a", "b", "c"]
 Y = np.random.default_rng(0).normal(size=(4, 20, 3))
@@ -73,11 +73,43 @@ def test_tables_are_matched_by_name_and_a_column_of_dates_is_their_time(library)
 
 def test_columns_called_trial_and_time_label_the_rows_unless_they_were_fitted():
     X = polars.from_pandas(STACKED[::-1].reset_index())
-    with pytest.warns(UserWarning, match="'trial' and 'time'"):
+    with pytest.warns(UserWarning, match="not for channels: 'time'"):
         trials = as_trials(X)
     np.testing.assert_array_equal(trials.arrays, Y[::-1])
     assert trials.wrap(trials.arrays).equals(X)
     assert as_trials(FRAMES[0].reset_index(), names=["time", *NAMES]).n_channels == 4
+
+
+@pytest.mark.parametrize(
+    "X",
+    [
+        STACKED.reset_index("trial"),
+        STACKED.reset_index("time"),
+        STACKED.reset_index().rename(columns={"trial": "run", "time": "t"}),
+        STACKED.reset_index(drop=True).assign(subject=np.repeat([1, 2], 40), run=np.repeat([1, 2, 1, 2], 20)),
+        STACKED.reset_index().assign(condition=np.repeat(["rest", "task"], 40)),
+    ],
+)
+def test_trials_and_times_may_lie_in_columns_and_the_index(X):
+    trials = as_trials(X)
+    np.testing.assert_array_equal(trials.arrays, Y)
+    pd.testing.assert_frame_equal(trials.wrap(trials.arrays), X)
+    ahead = trials.wrap(Y[:, :2], same_rows=False)
+    assert ahead.shape == (8, X.shape[1])
+    assert ahead.index.names == X.index.names
+
+
+def test_inputs_keep_a_column_like_a_time_unless_x_is_labelled_by_it():
+    ramp = pd.DataFrame({"time": TIMES, "rain": Y[1, :, 0]})
+    assert as_inputs(ramp, as_trials(Y[0])).names == ["time", "rain"]
+    with pytest.warns(UserWarning, match="In inputs"):
+        driven = as_inputs(polars.from_pandas(ramp[::-1]), as_trials(FRAMES[0]))
+    np.testing.assert_array_equal(driven.arrays[0], Y[1, :, :1])
+
+
+def test_a_stacked_table_is_not_taken_for_trials_in_silence():
+    with pytest.warns(UserWarning, match=r"X.unstack\(1\)"):
+        as_trials(FRAMES[0].stack())
 
 
 def test_nulls_in_polars_and_arrow_are_missing():
@@ -90,7 +122,8 @@ def test_nulls_in_polars_and_arrow_are_missing():
     [
         CUBE,
         CUBE.transpose("roi", "trial", "time"),
-        CUBE.transpose("time", "roi", "trial").rename(trial="k", roi="where"),
+        CUBE.transpose("time", "roi", "trial").rename(trial="condition", roi="where"),
+        CUBE.to_dataset(name="dff"),
         CUBE.isel(time=slice(None, None, -1)),
         CUBE.to_dataset("roi"),
         CUBE.swap_dims(time="i", roi="j").transpose("trial", "j", "i"),
@@ -106,8 +139,12 @@ def test_xarray_has_its_axes_by_name(X):
 
 def test_xarray_without_names_is_an_array_and_with_unclear_ones_is_refused():
     np.testing.assert_array_equal(as_trials(xarray.DataArray(Y)).arrays, Y)
-    with pytest.raises(ValueError, match=r"stack\(channel="):
-        as_trials(xarray.DataArray(Y, dims=("time", "lat", "lon")))
+    stations = xarray.Dataset({"rain": CUBE[0], "wind": CUBE[1]})
+    for X in (xarray.DataArray(Y, dims=("time", "lat", "lon")), stations):
+        with pytest.raises(ValueError, match=r"stack\(channel="):
+            as_trials(X)
+    with pytest.warns(UserWarning, match="'k' of X is taken to count trials"):
+        np.testing.assert_array_equal(as_trials(CUBE.rename(trial="k").T).arrays, Y)
 
 
 def test_mne_gives_time_down_the_rows_without_triggers_and_what_is_marked_bad():
@@ -119,6 +156,12 @@ def test_mne_gives_time_down_the_rows_without_triggers_and_what_is_marked_bad():
     with pytest.warns(UserWarning, match="triggers.*: b"):
         rows = as_trials(raw).arrays[0]
     np.testing.assert_array_equal(rows, np.where((TIMES // 0.5 == 2)[:, None], np.nan, Y[0][:, ::2]))
+
+
+def test_raw_recordings_that_mne_joined_are_trials_again():
+    with mne.use_log_level("error"):
+        raw = mne.concatenate_raws([mne.io.RawArray(y.T, INFO, first_samp=5) for y in Y])
+    np.testing.assert_array_equal(as_trials(raw).arrays, Y)
 
 
 def test_pynapple_gives_a_trial_for_each_interval_of_its_support():
@@ -136,6 +179,8 @@ def test_neo_signals_keep_their_names_and_spike_trains_are_no_channels():
     assert as_trials(
         neo.AnalogSignal(Y[0], "mV", sampling_rate=quantities.kHz, array_annotations=notes)
     ).names
+    uneven = neo.IrregularlySampledSignal(1000 * np.delete(TIMES, 7), np.delete(Y[0], 7, 0), "mV", "ms")
+    assert np.isnan(as_trials(uneven).arrays[0][7]).all()
     for spikes in ([neo.SpikeTrain(TIMES, 3, "s")] * 2, pynapple.TsGroup({0: pynapple.Ts(TIMES)})):
         with pytest.raises(ValueError, match="spike_rates"):
             as_trials(spikes)

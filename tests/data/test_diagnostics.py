@@ -1,6 +1,7 @@
 """Flaws of a recording get a warning, and sound recordings get none."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from linocs_ssm import synthetic
@@ -34,6 +35,10 @@ def marked(y, value, rows=(50, 51, 700)):
         (marked(Y, 9.97e36), r"9.97e\+36 in channel 2"),
         (marked(abs(200 * Y), -999), "-999 in channel 2"),
         (marked(RNG.poisson(0.3, (1000, 3)), -99), "-99 in channel 2"),
+        (marked(Y > 0, -999), "-999 in channel 2"),
+        (marked(10 * Y + 50, -200), "-200 in channel 2"),
+        (pd.DataFrame(Y, columns=range(1990, 1994)), "named like times.*transposed"),
+        (np.column_stack([np.sort(RNG.uniform(0, 60, 500)), RNG.integers(0, 5, 500)]), "steps: 0.*spike"),
         (marked(Y, -9999, range(300)), "-9999 in channel 2"),
         (marked(RNG.normal(size=(100_000, 3)), -999, [77_777]), "-999 in channel 2"),
         (Y.reshape(20, 50, 4).transpose(0, 2, 1), r"\(trials, channels, rows\)"),

@@ -9,7 +9,7 @@ from pandas.tseries.holiday import USFederalHolidayCalendar
 
 from linocs_ssm.data.trials import as_inputs, as_trials
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:In X, these columns")
 
 N = 300
 Y = np.random.default_rng(0).normal(size=(N + 5, 2))
@@ -77,6 +77,19 @@ def test_rows_take_their_place_in_time_and_results_go_back_and_carry_on(kind, or
         dates("MS", "1960").strftime("%b-%y"),
         dates("min").strftime("%H:%M"),
         EVEN["quarters"].astype(str),
+        EVEN["quarters"].strftime("%Y:%q"),
+        dates("D").strftime("%Y%m%d"),
+        dates("D").strftime("%Y%m%d").astype(int),
+        dates("MS").strftime("%Y%m").astype(int).rename(None),
+        dates("MS").strftime("%Y.%m").astype(float),
+        dates("h").strftime("%a %b %d %H:%M:%S %Y"),
+        dates("h").strftime("%Y-%m-%d_%H-%M-%S"),
+        dates("h").strftime("%Y-%m-%d %H:%M CET"),
+        dates("min").strftime("%H.%M.%S"),
+        (dates("h") - dates("h")[0]).astype(str),
+        pd.Index(1_600_000_000 + 60 * np.arange(N + 5)),
+        pd.MultiIndex.from_arrays([dates("MS").year, dates("MS").month], names=["year", "month"]),
+        pd.MultiIndex.from_arrays([dates("h").normalize(), dates("h").hour], names=["date", "hour"]),
     ],
 )
 def test_holidays_jitter_rounding_and_dates_as_text_leave_no_gap(index):
@@ -136,18 +149,35 @@ def test_a_pause_of_a_year_does_not_fill_memory():
     assert trials.lengths == [300]
 
 
+def test_a_date_may_be_spread_over_columns():
+    days = dates("D")
+    X = frame(range(N + 5)).assign(Year=days.year, Month=days.month, Day=days.day).drop(7)[::-1]
+    trials = as_trials(X)
+    np.testing.assert_array_equal(trials.arrays[0], np.where(np.arange(N + 5)[:, None] == 7, np.nan, Y))
+    pd.testing.assert_frame_equal(trials.wrap(trials.arrays), X)
+    assert trials.wrap([Y[:1]], same_rows=False).date[0] == days[-1] + days.freq
+
+
+@pytest.mark.parametrize("jitter", [0, JITTER[:150]])
+def test_a_time_that_starts_again_starts_a_trial(jitter):
+    X = frame(np.tile(np.arange(50.0), 3) + jitter)
+    with pytest.warns(UserWarning, match="3 stretches are taken for trials"):
+        trials = as_trials(X)
+    np.testing.assert_array_equal(trials.arrays, Y[:150].reshape(3, 50, 2))
+    pd.testing.assert_frame_equal(trials.wrap(trials.arrays), X)
+
+
 @pytest.mark.parametrize(
     ("index", "message"),
     [
-        (np.tile(np.arange(50.0), 3), "backwards at row 50"),
-        (np.tile(np.arange(50.0), 3) + JITTER[:150], "backwards at row 50"),
         (dates("D")[:50].repeat(3), "repeat the time"),
         (dates("D")[:50].insert(7, pd.NaT), "Row 7 of X has no time"),
+        (JITTER, "backwards and forwards"),
     ],
 )
-def test_times_that_cannot_be_one_recording_are_refused(index, message):
-    with pytest.raises(ValueError, match=message):
-        as_trials(frame(index))
+def test_rows_stand_as_they_are_with_a_warning_if_their_index_is_no_clock(index, message):
+    with pytest.warns(UserWarning, match=f"{message}.*as they stand"):
+        np.testing.assert_array_equal(as_trials(frame(index)).arrays[0], Y[: len(index)])
 
 
 def test_row_numbers_never_reorder_rows_that_the_caller_sorted():

@@ -31,8 +31,8 @@ def test_numbered_columns_in_another_order_are_matched_too():
 def test_dates_are_not_read_as_numbers():
     frame = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=3), "x": [1, 2, 3]})
     assert as_trials(frame).names == ["x"]
-    with pytest.raises(ValueError, match=r"Timestamp.*channel day"):
-        as_trials(frame.assign(due=frame.day))
+    with pytest.raises(ValueError, match=r"Timestamp.*channel due"):
+        as_trials(frame.assign(due=frame.day[:1]))
 
 
 def test_repeated_names_become_distinct_without_taking_anothers():

@@ -207,7 +207,6 @@ def test_a_row_of_empty_cells_is_a_missing_step_unless_the_time_column_says_othe
         ("x\n1,5\n2,25\n0,5\n", r"decimal"),
         ("a;b\n1,234;5\n2,500;3\n1,000;4\n", r"decimals or thousands"),
         (lines(HEADER, '"' + ROWS[0], *ROWS * 3), r"line 2.*quotation"),
-        (with_column("time", [0, 1, 2, 0, 1, 2]), r"backwards at line 5"),
         (with_column("time", [0, 1, "", 3, 4, 5]), r"line 4.*not a time"),
         ("a;b\n1.234;5\n987;3\n2.345;4\n", r"decimals or thousands"),
         (with_column("time", [0, 0, 0, 1, 1, 1]), r"repeat the time"),

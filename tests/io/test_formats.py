@@ -33,6 +33,9 @@ TABLES = {
         FRAME.melt(ignore_index=False).astype({"variable": "category"}).to_parquet(path)
     ),
     "turned.parquet": lambda path: FRAME.T.rename(columns=str).to_parquet(path),
+    "x.parquet.gzip": lambda path: FRAME.to_parquet(path, compression="gzip"),
+    "records.npy": lambda path: np.save(path, FRAME.to_records()),
+    "arrays.npz": lambda path: np.savez(path, X=VALUES[::-1].T, dates=FRAME.index[::-1], channels=NAMES),
     "x.feather": lambda path: FRAME.reset_index().to_feather(path),
     "fixed.h5": lambda path: FRAME.assign(note="fine.").to_hdf(path, key="x"),
     "table.h5": lambda path: FRAME.to_hdf(path, key="a/b", format="table"),
@@ -141,6 +144,51 @@ def test_nwb_series_are_listed_and_read_with_their_rate_names_and_trials(session
     assert (list(head.X), head.dt) == (["x", "y"], pytest.approx(0.02))
 
 
+def cells(arrays):
+    return np.array([*arrays, None], object)[:-1]
+
+
+TRIALS = VALUES.reshape(4, 50, 3)
+TIMES = np.arange(50) / 100
+MATLAB = {
+    "FieldTrip": (
+        {"trial": cells(TRIALS.swapaxes(1, 2)), "time": cells([TIMES] * 4), "label": cells(NAMES)},
+        {},
+    ),
+    "EEGLAB": ({"data": TRIALS.T, "times": TIMES, "chanlocs": {"labels": cells(NAMES)}}, {}),
+    "names alone": ({"data": TRIALS.transpose(1, 2, 0), "channels": NAMES}, {}),
+    "told": ({"data": TRIALS.transpose(1, 2, 0)}, {"axes": "time,channels,trials"}),
+}
+
+
+@pytest.mark.parametrize("name", MATLAB)
+def test_names_and_times_beside_an_array_tell_its_axes(tmp_path, name):
+    content, options = MATLAB[name]
+    savemat(tmp_path / "x.mat", {"session": content})
+    recording = read(tmp_path / "x.mat", **options)
+    np.testing.assert_array_equal(recording.X, TRIALS)
+    assert options or list(recording.X[0]) == NAMES
+    assert recording.dt == (0.01 if name in ("FieldTrip", "EEGLAB") else None)
+
+
+def test_a_matlab_array_of_three_bare_axes_gets_a_warning(tmp_path):
+    savemat(tmp_path / "x.mat", {"data": TRIALS.T})
+    with pytest.warns(UserWarning, match="read as trial,time,channel. If not, pass axes="):
+        read(tmp_path / "x.mat")
+    with pytest.raises(ValueError, match="takes trial,time,channel in some order"):
+        read(tmp_path / "x.mat", axes="time,channel")
+
+
+def test_channels_and_inputs_may_name_whole_arrays(tmp_path):
+    np.savez(tmp_path / "x.npz", a=VALUES[:, 0], b=VALUES[:, 1], u=VALUES, short=VALUES[:9])
+    recording = read(tmp_path / "x.npz", channels="a,b", inputs="u")
+    assert (list(recording.X), list(recording.inputs)) == (["a", "b"], ["u_0", "u_1", "u_2"])
+    np.testing.assert_array_equal(recording.X, VALUES[:, :2])
+    np.testing.assert_array_equal(read(tmp_path / "x.npz", variable="a", inputs="u_2").inputs, VALUES[:, 2:])
+    with pytest.raises(ValueError, match="'short' and 'a' differ in their rows"):
+        read(tmp_path / "x.npz", variable="a", inputs="short")
+
+
 def test_empty_strings_and_cells_of_matlab_73_are_read(tmp_path):
     with h5py.File(tmp_path / "x.mat", "w", userblock_size=512) as file:
 
@@ -169,6 +217,7 @@ SPIKES = {
     "cells.mat": lambda path: savemat(path, {"spikes": np.array(TRAINS, object)}),
     "pairs.npz": lambda path: np.savez(path, times=EVENTS.time, units=EVENTS.unit, truth=np.eye(3)),
     "pairs.csv": lambda path: EVENTS.sort_values("time").to_csv(path),
+    "amplitudes.csv": lambda path: EVENTS.assign(amplitude=EVENTS.time % 0.1).to_csv(path),
     "ms.csv": lambda path: pd.DataFrame({"time (ms)": 1000 * EVENTS.time, "neuron": EVENTS.unit}).to_csv(
         path
     ),
@@ -183,8 +232,14 @@ def test_spike_times_in_a_file_are_binned(tmp_path, name):
     assert recording.bin_size == 0.05
 
 
+def test_spike_times_in_samples_are_not_taken_for_seconds(tmp_path):
+    np.savez(tmp_path / "x.npz", spike_times=(30_000 * EVENTS.time).astype(int), clusters=EVENTS.unit)
+    with pytest.raises(ValueError, match="may count samples"):
+        read(tmp_path / "x.npz")
+
+
 def test_a_bare_array_of_spike_times_is_pointed_out(tmp_path):
-    np.save(tmp_path / "x.npy", TRAINS[0])
+    np.save(tmp_path / "x.npy", EVENTS.time)
     assert "spike times" in read(tmp_path / "x.npy").notes[-1]
 
 

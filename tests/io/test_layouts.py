@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from linocs_ssm import read
 from linocs_ssm.data.trials import as_trials
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*3 stretches are taken for trials")
 
 NAMES = ["north", "NA", "south"]
 VALUES = np.random.default_rng(0).normal(size=(60, 3)).round(4)
@@ -101,6 +101,23 @@ LAYOUTS = {
     ),
     "trading days": (beside(Date=pd.bdate_range("2024", periods=61).delete(20)), "working day"),
     "bookkeeping": (beside(frame=range(60), id=np.arange(60) * 7 % 61, RecNo=range(9, 69)), "ids: 'id'"),
+    "a counter that wraps": (beside(packet=np.arange(60) % 16), "ids: 'packet'"),
+    "a date and an hour": (beside(dteday=DAYS[np.arange(60) // 24], hr=np.arange(60) % 24), "Nor is 'hr'"),
+    "a date and 1830": (
+        beside(Date=DAYS[np.arange(60) // 24], Time=np.arange(60) % 24 * 100),
+        "Nor is 'Time'",
+    ),
+    "the day of a session": (beside(date=["2020-01-01"] * 60), "text: 'date'"),
+    "remarks that are numbers and dates": (
+        beside(notes=["", "12", "", "", "2020-01-01"] * 12),
+        "text: 'notes'",
+    ),
+    "a total named among remarks": (
+        PLAIN.assign(why="x y").to_csv(index=False) + "1,2,3,Sum\n",
+        "says 'Sum'",
+    ),
+    "a row in a comment": (FRAME.to_csv().replace("2016-01-01", "# 1,2,3,4\n2016-01-01"), "comment: line 24"),
+    "hours across": (PLAIN.set_axis([f"{2 * n}h" for n in range(60)]).T.to_csv(), "turned round"),
     "one subject": (beside(subject=[3] * 60), "ids: 'subject'"),
 }
 
@@ -167,6 +184,38 @@ def test_runs_and_subjects_are_trials(reading, timed):
     np.testing.assert_array_equal(
         reading(beside(run=np.arange(60) // 20, **time)).X, VALUES.reshape(3, 20, 3)
     )
+
+
+def test_a_long_table_of_numbered_cells_has_them_as_channels(reading):
+    table = pd.DataFrame({"frame": [*range(60)] * 3, "cell": np.repeat([1, 2, 3], 60), "dff": LONG.value})
+    np.testing.assert_array_equal(reading(table.to_csv(index=False)).X[["1", "2", "3"]], VALUES)
+
+
+def test_a_long_table_whose_channels_share_no_times_is_refused(reading):
+    late = LONG.assign(date=LONG.date + pd.to_timedelta(np.repeat([0, 1, 2], 60), "s"))
+    with pytest.raises(ValueError, match="named in column 'station', but their rows share no times"):
+        reading(late.to_csv(index=False))
+
+
+def test_names_that_begin_like_months_are_no_dates(reading):
+    names = ["marker01", "marker02", "marker03", "marker04"]
+    assert list(reading(pd.DataFrame(VALUES.reshape(-1, 4), columns=names).to_csv(index=False)).X) == names
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        beside(Time=[*range(0, 1000, 50)] * 3),
+        PLAIN.assign(t=[*range(20)] * 3).to_csv(),
+        beside(time=[*range(20)] * 3, condition=np.repeat(["rest", "task", "drug"], 20)),
+        beside(trial=np.where(np.arange(60) % 20, "", np.arange(60).astype(str))),
+        beside(subject=np.repeat([1, 1, 2], 20), run=np.repeat([1, 2, 1], 20)),
+        PLAIN.set_axis(pd.MultiIndex.from_product([range(3), range(20)])).to_csv(),
+    ],
+    ids=["time alone", "with row numbers", "conditions", "merged cells", "runs of subjects", "two levels"],
+)
+def test_trials_are_found_however_they_are_marked(reading, text):
+    np.testing.assert_array_equal(reading(text).X, VALUES.reshape(3, 20, 3))
 
 
 @pytest.mark.parametrize("level", [["x", "y"], [1, 2]])

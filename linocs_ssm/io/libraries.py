@@ -10,24 +10,23 @@ from linocs_ssm.data.containers import from_mne
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.io.columns import select
 from linocs_ssm.io.pickles import refuse_foreign_pickles
-from linocs_ssm.io.request import Found, Request, in_bytes, needs
+from linocs_ssm.io.request import Found, Request, in_bytes, needs, split_names
 from linocs_ssm.io.text import TOO_BIG
 
-ARROW = (".parquet", ".pq", ".feather", ".arrow")
 EEG = (".edf", ".bdf", ".fif", ".fif.gz", ".set", ".vhdr")
 PER_CELL = 32  # bytes of memory while a frame is read
 
 
-def read_arrow(path: Path, request: Request) -> Any:
+def read_arrow(path: Path, kind: str, request: Request) -> Any:
     needs("pyarrow", "parquet", path)
     from pyarrow import dataset
 
-    source = dataset.dataset(path, format="parquet" if path.suffix.lower() in ARROW[:2] else "feather")
+    source = dataset.dataset(path, format=kind)
     rows, columns, size = source.count_rows(), len(source.schema), in_bytes(path.stat().st_size)
     if not request.transpose:
         request.check_width(columns - 1, str(path), size)
     check_memory(PER_CELL * rows * columns, f"Reading {path} ({size}, {rows:,} rows of {columns:,})", TOO_BIG)
-    return source.to_table().to_pandas()
+    return pd.read_parquet(path) if kind == "parquet" else pd.read_feather(path)
 
 
 def pandas_keys(path: Path) -> dict[str, int]:
@@ -66,7 +65,7 @@ def read_eeg(path: Path, request: Request) -> Found:
             data = in_epochs(path)
         cells = len(data.ch_names) * len(data.times) * len(getattr(data, "events", [0]))
         check_memory(PER_CELL * cells, f"Reading {path} ({in_bytes(path.stat().st_size)})", TOO_BIG)
-        asked = [part for name in (*request.channels, *request.inputs) for part in name.split(",")]
+        asked = split_names(data.ch_names, [*request.channels, *request.inputs])
         frames = from_mne(data, str(path), request.note, keep=asked).tables
     for remark in remarks:
         if remark.category is RuntimeWarning and "naming conventions" not in str(remark.message):
