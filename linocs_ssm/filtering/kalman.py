@@ -4,9 +4,7 @@
 says which of the model's operators drives each row, and by default it is the first.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,33 +41,6 @@ def kalman_filter(
     """What the rows so far say of each row's state."""
     found, covariance = _forward(model, rows, inputs, _indices(operators, len(rows)), maps, keep=False)
     return Filtered(found[0], found[1], np.maximum(found[2], 0), covariance)
-
-
-def filtered_means(model: StateSpace, trials: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
-    """`kalman_filter`'s means for each trial, of a model with one operator and no `C`.
-
-    Trials with no gaps share their gains, and need no compiled code, which a plain fit should not wait for.
-    """
-    if any(np.isnan(rows).any() for rows in trials):
-        return [kalman_filter(model, rows, u).means for rows, u in zip(trials, inputs, strict=True)]
-    D, step, P = model.n_latents, companion(model.A[0]), model.covariance
-    gains: list[Array] = []
-    while len(gains) < max(map(len, trials)):
-        gains.append(np.linalg.solve(P[:D, :D] + np.diag(model.R[0]), P[:D]).T)
-        before, P = P, step @ (P - gains[-1] @ P[:D]) @ step.T
-        P = (P + P.T) / 2  # or rounding grows without bound
-        P[:D, :D] += model.Q[0]
-        if abs(P - before).trace() <= 1e-2 * P[:D, :D].trace():
-            break
-    means = [np.empty((len(rows), len(P))) for rows in trials]
-    for rows, u, own in zip(trials, inputs, means, strict=True):
-        own[:], own[0] = 0, model.mean
-        own[1:, :D] = model.drive(u, np.zeros(len(rows), int))[1:]
-        for t, (mean, row, gain) in enumerate(zip(own, rows, chain(gains, repeat(gains[-1])), strict=False)):
-            if t:
-                mean += step @ own[t - 1]
-            mean += gain @ (row - mean[:D])
-    return means
 
 
 def kalman_smoother(

@@ -1,12 +1,13 @@
 """Try the fitted model on the rows: whether the filter or the anchor predicts better, and how well."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from linocs_ssm.data.lags import stack_inputs
 from linocs_ssm.data.trials import Array
-from linocs_ssm.filtering.kalman import filtered_means
+from linocs_ssm.filtering.kalman import kalman_filter
 from linocs_ssm.linear.noise import NoiseModel
 from linocs_ssm.linear.objective import Dynamics
 from linocs_ssm.linear.reading import FOLDS, Folds
@@ -50,8 +51,8 @@ def calibrate(
 def _filtered_errors(
     model: Dynamics, noise: NoiseModel, windows: Windows, sample: Sample, block: int
 ) -> Array:
-    parts = [part for part in sample.excerpts if part.block == block]
-    inputs = [stack_inputs(np.nan_to_num(part.inputs), windows.input_lags) for part in parts]
-    states = np.vstack(filtered_means(noise.state_space(model), [part.rows for part in parts], inputs))
+    follow = partial(kalman_filter, noise.state_space(model))
+    parts = ((y, np.nan_to_num(u)) for own, y, u in sample.excerpts if own == block)
+    states = np.vstack([follow(y, stack_inputs(u, windows.input_lags)).means for y, u in parts])
     regressors = np.hstack([states[windows.starts], windows.regressors[:, states.shape[1] :]])
     return replace(windows, regressors=regressors).squared_errors(replace(model, anchor=0 * model.anchor))

@@ -12,11 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import toeplitz
 
 from linocs_ssm.data.trials import Array
+from linocs_ssm.filtering.model import square_root
 from linocs_ssm.linear.statistics import SufficientStats, driving_columns
 
 MOST_NOISE = 0.999  # the largest share
+RESPONSES = 3  # impulse responses that the cheap Hessian follows
 JITTER = 1e-12  # share of a matrix's mean diagonal that keeps it invertible when channels are dependent
 
 
@@ -103,12 +106,6 @@ def relative_errors(dynamics: Dynamics, stats: SufficientStats) -> Array:
     """Errors by step as shares of the variance: that of step 1, since the last steps may have no windows."""
     typical = stats.count * variation(stats)[0] / stats.count[0]
     return squared_errors(dynamics, stats) / np.maximum(typical, 1e-300) * (typical > 0)
-
-
-def is_steady(errors: Array) -> bool:
-    """Whether errors by step, as shares of the variance, are those of measurement noise on exact dynamics."""
-    early, late = errors[: len(errors) // 4 + 1].mean(), errors[len(errors) // 2 :].mean()
-    return bool(len(errors) >= 16 and early > 1e-9 and late < min(1.5 * early, (1 + early) / 2, 0.9))
 
 
 def inverse(matrix: Array) -> Array:
@@ -209,8 +206,8 @@ class Objective:
         states = self._states(maps)
         # dWₖ = Σⱼ Wⱼ[:, :D] dθ statesₖ₋₁₋ⱼ, a convolution over j.
         effects = np.concatenate([np.zeros((H - 1, D, D)), states[:, :D, :D]])
-        toeplitz = sliding_window_view(effects, H, axis=0).transpose(2, 0, 1, 3).reshape(-1, H)
-        dW = toeplitz @ states[::-1].reshape(H, -1)
+        delayed = sliding_window_view(effects, H, axis=0).transpose(2, 0, 1, 3).reshape(-1, H)
+        dW = delayed @ states[::-1].reshape(H, -1)
         dW = dW.reshape(D, H * D, q, p).transpose(0, 2, 1, 3).reshape(D * q, H * D, p)
         dP = _anchored(dW, model.anchor)
         if self.denoise:
@@ -229,27 +226,32 @@ class Objective:
         return 2 * hessian
 
     def kronecker(self, x: Array) -> tuple[Array, Array, Array]:
-        """A cheap Hessian: the factors (D, D) and (q, q) of θ's block, and the shares' diagonal."""
+        """A cheap Hessian: the factors (D, D) and (q, q) of θ's block, and the shares' diagonal.
+
+        A change of θ acts at every step of a window, and the dynamics add those up. So the second factor is
+        the Gram matrix of the regressors after they have passed through the leading impulse responses.
+        """
         model, (D, q), n = self.unpack(x), self.shape, self.stats.n_state
-        W = self._maps(model)[self.stats.lags :]
-        effects = np.concatenate([np.eye(D)[None], W[:-1, :, :D]])
-        remaining = np.cumsum(self.share[::-1])[
-            ::-1
-        ]  # of the steps that a change j steps earlier still affects
-        effects = (effects * np.sqrt(remaining)[:, None, None]).reshape(-1, D)
-        gram = self.gram[:, :q, :q].sum(0)
-        regressors = gram + (0 if self.prior is None else self.prior[0])
+        maps = self._maps(model)
+        W, states = maps[self.stats.lags :], self._states(maps)
+        # A change j steps earlier affects only the steps that remain.
+        effects, remaining = states[:, :D, :D], np.sqrt(np.cumsum(self.share[::-1])[::-1])[:, None]
+        stacked = (effects * remaining[..., None]).reshape(-1, D)
+        left = stacked.T @ stacked
+        responses = (effects @ square_root(inverse(D * left))).reshape(len(W), -1)
+        _, sizes, axes = np.linalg.svd(responses * remaining, full_matrices=False)
+        gram, states = self.gram[:, :q, :q].sum(0), _anchored(states, model.anchor).reshape(len(W), -1)
+        right = gram * max((sizes[RESPONSES:] ** 2).sum(), 1e-3)
+        for response in axes[:RESPONSES] @ responses.T:
+            passed = (np.tril(toeplitz(response)) @ states).reshape(len(W), q, -1)
+            right += (passed @ self.gram @ passed.transpose(0, 2, 1)).sum(0)
+        right += 0 if self.prior is None else self.prior[0]
         if self.ridge is not None:
-            regressors += np.diag(self.ridge[::D, :q].sum(0))
+            right += np.diag(self.ridge[::D, :q].sum(0))
         gains = np.einsum("k,kij,kij->j", self.share, W[..., :n], W[..., :n])
-        shares = (
-            (gains * np.einsum("ij,ij->i", self.correction @ gram, self.correction)).reshape(-1, D).sum(0)
-        )
-        return (
-            2 * effects.T @ effects,
-            regressors,
-            2 * (shares[: len(x) - D * q] + self.noise_prior / (1 - x[D * q :]) ** 4),
-        )
+        gains *= np.einsum("ij,ij->i", self.correction @ gram, self.correction)
+        shares = gains.reshape(-1, D).sum(0)[: len(x) - D * q] + self.noise_prior / (1 - x[D * q :]) ** 4
+        return 2 * left, right, 2 * shares
 
     def _maps(self, model: Dynamics) -> Array:
         return step_maps(model.theta, self.stats.lags, len(self.gram), self.stats.input_lags)

@@ -13,7 +13,6 @@ from linocs_ssm.linear.objective import (
     Dynamics,
     Objective,
     inverse,
-    is_steady,
     squared_errors,
     variation,
 )
@@ -24,6 +23,7 @@ from linocs_ssm.lookahead.weights import ladder
 
 NOISE_PRIOR = 5.0  # squared residuals that a noise share of 1/2 must explain, in a channel with no memory
 DEPENDENT = 1e-11  # share of their variance under which a combination of regressors counts as zero
+NEGLIGIBLE = 0.05  # of one window's error: what a long spell of the search must gain in all, to go on
 NEWTON_LIMIT = 110  # parameters up to which the full Gauss-Newton matrix pays for itself
 
 
@@ -150,7 +150,8 @@ def _from_shift(stats: SufficientStats, constraints: Constraints, residual: floa
     mean squared error is `residual`.
     """
     n, count = stats.n_state, stats.count
-    if stats.horizon < 16 or stats.n_regressors > stats.n_channels + 1 or count[-1] <= 2 * n:
+    plain = stats.n_regressors == stats.n_channels + 1 and constraints.free is None
+    if not plain or stats.horizon < 16 or count[-1] <= 2 * n:
         return None
     lagged = np.concatenate([stats.cross, stats.gram[:, n:]], axis=1)
     lagged = (lagged / np.maximum(count, 1e-300)[:, None, None]).transpose(1, 0, 2)
@@ -158,8 +159,10 @@ def _from_shift(stats: SufficientStats, constraints: Constraints, residual: floa
     theta = then @ now.T @ inverse(now @ now.T)
     model = Dynamics.of(theta[:, :n], theta[:, n])
     errors = squared_errors(model, stats)
-    sound = errors[0] <= 1.25 * residual * n * count[0] and is_steady(errors / (variation(stats) + 1e-300))
-    return model if sound and constraints.free is None else None
+    shares = errors / (variation(stats) + 1e-300)
+    early, late = shares[: len(shares) // 4 + 1].mean(), shares[len(shares) // 2 :].mean()
+    level = early > 1e-9 and late < min(1.5 * early, (1 + early) / 2, 0.9)
+    return model if level and errors[0] <= 1.25 * residual * n * count[0] else None
 
 
 def _descend_surely(
@@ -193,7 +196,7 @@ def _descend(
     x = np.clip(x, lower, upper)
     evaluate = _remembering(penalised or objective)
     newton = len(x) <= NEWTON_LIMIT
-    spell = 6 if newton else 40
+    spell, loss = 6 if newton else 40, np.inf
     with np.errstate(over="ignore", invalid="ignore"):
         if penalised is None and movable is None and not evaluate(x)[0] <= 100 * objective.energy + 1e-300:
             return None
@@ -209,9 +212,11 @@ def _descend(
                 floor=1e-15 * objective.energy,
                 memory=20,
             )
-            x, max_iter, spell = found.x, max_iter - spell, min(2 * spell, 200)
-            if found.converged or max_iter <= 0:
-                return objective.unpack(x + 0.0, found.converged)
+            gain = (loss - found.loss) * objective.stats.count[0]
+            converged = found.converged or (found.n_iter >= 40 and gain < NEGLIGIBLE * found.loss)
+            x, loss, max_iter, spell = found.x, found.loss, max_iter - spell, min(2 * spell, 100)
+            if converged or max_iter <= 0:
+                return objective.unpack(x + 0.0, converged)
 
 
 def _remembering(function: Callable[[Array], tuple[float, Array]]) -> Callable[[Array], tuple[float, Array]]:
