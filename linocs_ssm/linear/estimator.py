@@ -91,7 +91,7 @@ class LinearLinocs(LookaheadEstimator):
     """
 
     _schema: ClassVar[dict[str, Any]] = {
-        **{name: f"{name}_" for name in ("lags", "input_lags", "eigenvalues", "cv_results")},
+        **{name: f"{name}_" for name in ("lags", "input_lags", "penalty", "eigenvalues", "cv_results")},
         **{name: f"{name}_" for name in ("noise_variance", "process_covariance")},
         "gain_from_more_lags": "_lag_gain_",
         "noise_model": ("_noise_model_", NoiseModel),
@@ -99,6 +99,7 @@ class LinearLinocs(LookaheadEstimator):
     }
     _reads_in_pieces = True
     _lag_gain_ = 0.0
+    penalty_ = "uniform"
     _noise_model_: NoiseModel
     lags_: int
     input_lags_: int
@@ -112,6 +113,7 @@ class LinearLinocs(LookaheadEstimator):
         threshold: float = 0.5,
         anchor: str = "auto",
         ridge: float | str = "auto",
+        penalty: str = "auto",
         standardize: bool = True,
         fit_offset: bool = True,
         lags: int | str = 1,
@@ -130,6 +132,7 @@ class LinearLinocs(LookaheadEstimator):
         self.threshold = threshold
         self.anchor = anchor
         self.ridge = ridge
+        self.penalty = penalty
         self.standardize = standardize
         self.fit_offset = fit_offset
         self.lags = lags
@@ -226,7 +229,7 @@ class LinearLinocs(LookaheadEstimator):
         model, history = fit_candidate(selection.best, options, units, folds.total)
         noise, shares = calibrate(model, selection, folds, sample)
         self._store(model, noise, selection.best._replace(horizon=len(history[-1]["weights"])))
-        self.history_ = history
+        self.history_, self.penalty_ = history, options.penalty
         self.heldout_ = report.heldout_curves(selection, shares, units.kept)
         self.cv_results_ = report.candidate_table(selection, units.kept)
         if options.chooses and self.lags != "auto":  # more lags would stand in for the filter, too
@@ -276,7 +279,7 @@ class LinearLinocs(LookaheadEstimator):
         check_count("rank", self.rank, also=[None])
         if self.rank is not None and self.support is not None:
             raise ValueError("A fit in a subspace cannot hold single entries at zero. Pass rank or support.")
-        options = Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
+        options = Options(**{field.name: getattr(self, field.name) for field in fields(Options)[:-1]})
         support = check_support(self.support, trials.labels, 1 if self.lags == "auto" else options.lags)
         return replace(options, horizon=fixed_horizon(self.weights, self.horizon), support=support)
 

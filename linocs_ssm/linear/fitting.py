@@ -1,18 +1,20 @@
 """The checked options, and the fit of one candidate's settings in the rounds that the weights ask for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from linocs_ssm.data.memory import check_memory
+from linocs_ssm.data.options import check_choice
 from linocs_ssm.data.trials import Array
 from linocs_ssm.data.units import Units
 from linocs_ssm.linear.objective import Dynamics, relative_errors
 from linocs_ssm.linear.reading import FOLDS, cut
 from linocs_ssm.linear.solver import Constraints, solve
 from linocs_ssm.linear.statistics import SufficientStats
+from linocs_ssm.lookahead.search import MARGIN
 from linocs_ssm.lookahead.weights import Weights, run_rounds
 
 LONGEST_SCORED, LONGEST_AUTO = 128, 512  # steps, unless max_horizon says otherwise
@@ -42,6 +44,7 @@ class Options:
     threshold: float = 0.5
     anchor: str = "auto"
     ridge: float | str = "auto"
+    penalty: str = "auto"
     lags: Any = 1  # "auto" only until `choose_lags` has run, and likewise the next
     input_lags: Any = 1
     support: Array | None = None  # (D, D * lags), or (D, D) while the lags are open
@@ -49,6 +52,13 @@ class Options:
     max_radius: float | None = None
     max_iter: int = 2000
     n_jobs: int | None = None
+    margin: tuple[float, float] = MARGIN  # of the search
+
+    def __post_init__(self) -> None:
+        check_choice("penalty", self.penalty, ["auto", "uniform", "minnesota"])
+        if self.penalty == "auto":
+            faded = self.ridge == "auto" and self.lags != 1
+            object.__setattr__(self, "penalty", "minnesota" if faded else "uniform")
 
     @property
     def chooses(self) -> bool:
@@ -118,8 +128,9 @@ def fit_candidate(
     constraints = constraints_of(
         units, stats.lags, options.support, options.fit_offset, options.max_radius, stats.input_lags
     )
+    constraints = replace(constraints, minnesota=options.penalty == "minnesota")
     step = partial(solve, stats, ridge=candidate.ridge, anchor=candidate.anchor, constraints=constraints)
-    step = partial(step, max_iter=60, tol=1e-6) if rough else partial(step, max_iter=options.max_iter)
+    step = partial(step, max_iter=30, tol=1e-5) if rough else partial(step, max_iter=options.max_iter)
     models = [start]
 
     def play(w: Array) -> Array:

@@ -19,6 +19,7 @@ from linocs_ssm.filtering.model import square_root
 from linocs_ssm.linear.statistics import SufficientStats, driving_columns
 
 MOST_NOISE = 0.999  # the largest share
+OWN_PAST = 0.2**2  # of the Minnesota ridge on other channels: the usual value
 RESPONSES = 3  # impulse responses that the cheap Hessian follows
 JITTER = 1e-12  # share of a matrix's mean diagonal that keeps it invertible when channels are dependent
 
@@ -27,9 +28,9 @@ JITTER = 1e-12  # share of a matrix's mean diagonal that keeps it invertible whe
 class Dynamics:
     """A linear model, in the units of the sums that it was fitted to."""
 
-    theta: Array  # (D, D * lags + 1 + M): the columns of A, then b, then B
+    theta: Array  # (D, D * lags + 1 + M * input_lags): the columns of A, then b, then B
     noise: Array  # (D,): the measurement noise's variances, R
-    anchor: Array  # (D * lags, D * lags + 1 + M): windows start from the lagged rows minus anchor @ v
+    anchor: Array  # D * lags rows like θ's: windows start from the lagged rows minus anchor @ v
     converged: bool = True
 
     @classmethod
@@ -114,6 +115,19 @@ def inverse(matrix: Array) -> Array:
     return np.linalg.inv(matrix + np.diag(JITTER * (diagonal + 1e-6 * diagonal.mean()) + 1e-100))
 
 
+def ridge_factors(stats: SufficientStats, minnesota: bool) -> Array:
+    """(D, p): the ridge's weight on each entry of a k-step map. The offset has none.
+
+    Litterman's Minnesota prior expects effects to fade as 1 / lag, and a channel's own past to matter most.
+    """
+    D, n = stats.n_channels, stats.n_state
+    factors = np.ones((D, stats.gram.shape[1]))
+    factors[:, n] = 0
+    if minnesota:
+        factors[:, :n] = np.kron(np.arange(1, stats.lags + 1) ** 2, np.where(np.eye(D), OWN_PAST, 1))
+    return factors
+
+
 class Objective:
     """The loss over x = (θ flattened, shares), divided by the weighted number of windows.
 
@@ -130,6 +144,7 @@ class Objective:
         weights: Array,
         *,
         ridge: float = 0.0,
+        minnesota: bool = False,
         denoise: bool = False,
         prior: tuple[Array, Array] | None = None,
         noise_prior: float = 0.0,
@@ -146,7 +161,7 @@ class Objective:
         self.noise_prior = np.zeros(0)
         self.ridge = None
         if ridge:
-            self.ridge = np.outer(np.repeat(ridge * self.share, D), np.arange(stats.gram.shape[1]) != n)
+            self.ridge = np.kron(ridge * self.share[:, None], ridge_factors(stats, minnesota))
         self.ceiling, self.correction = np.zeros(D), np.zeros((n, q))
         if denoise:
             first = int((stats.count > 0).argmax())
@@ -247,7 +262,7 @@ class Objective:
             right += (passed @ self.gram @ passed.transpose(0, 2, 1)).sum(0)
         right += 0 if self.prior is None else self.prior[0]
         if self.ridge is not None:
-            right += np.diag(self.ridge[::D, :q].sum(0))
+            right += np.diag(self.ridge[:, :q].sum(0) / D)
         gains = np.einsum("k,kij,kij->j", self.share, W[..., :n], W[..., :n])
         gains *= np.einsum("ij,ij->i", self.correction @ gram, self.correction)
         shares = gains.reshape(-1, D).sum(0)[: len(x) - D * q] + self.noise_prior / (1 - x[D * q :]) ** 4

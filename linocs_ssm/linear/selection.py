@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any
 
@@ -24,12 +24,26 @@ from linocs_ssm.linear.solver import least_squares
 from linocs_ssm.linear.statistics import SufficientStats, lagged_sums
 from linocs_ssm.linear.windows import Sample, Windows, variation_of
 from linocs_ssm.lookahead.running import run_jobs
-from linocs_ssm.lookahead.search import search
+from linocs_ssm.lookahead.search import MARGIN, search
 from linocs_ssm.lookahead.weights import ladder, shortest_horizon
 
-RIDGES = (0.0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # in units of a channel's variance
+RIDGES = (
+    0.0,
+    1e-4,
+    1e-3,
+    0.003,
+    0.01,
+    0.03,
+    0.1,
+    0.3,
+    1.0,
+    3.0,
+    10.0,
+    100.0,
+)  # in units of a channel's variance
 LAGS = (1, 2, 3, 4, 6, 8, 12, 16)
 WIDEST = 400  # channels times lags, and inputs times input lags, up to which lags are tried
+EVENING = 10  # the most by which a block's errors are scaled, either way, to be like the others'
 ROUNDING = 1e-8  # share of the variance that is added to every error, so that exact fits tie
 
 
@@ -51,6 +65,7 @@ def choose_lags(
     """
     if "auto" not in (options.lags, options.input_lags):
         return options
+    options = replace(options, margin=(MARGIN[0], MARGIN[0]))
     reader = Reader(units, 1, 1, seed)
     sample, (D, M) = reader.excerpts(trials, inputs), (units.size, int(units.inputs.live.sum()))
     room = min(_typical_run(sample) // 4, sum(trials.lengths) // (2 * (D + M)))
@@ -114,8 +129,8 @@ def select(
     natural = natural_horizon(total)
     top = min(3 if orders else max(validation.steps, natural, 2 * int(first)), total.horizon)
     grids: dict[str, Sequence[Any]] = {
-        **lags,
         "ridge": RIDGES[scarce:] if options.ridge == "auto" else [float(options.ridge)],
+        **lags,
         "horizon": _horizons(int(first), top) if options.horizon == "auto" else [first],
         "anchor": ["denoised", "observed"] if options.anchor == "auto" else [options.anchor],
     }
@@ -127,8 +142,9 @@ def select(
         error = validation.errors(c, None).sum()
         return size, c.horizon > 1, abs(np.log(c.horizon / natural)), c.ridge > 0, c.anchor != expected, error
 
-    start = Candidate(**{name: grid[0] for name, grid in grids.items()})
-    best = search(validation.errors, grids, start, complexity=complexity).best
+    # From the most lags down, since an effect at a late lag need not show at the lags before it.
+    start = Candidate(**{name: grid[-(name in lags)] for name, grid in grids.items()})
+    best = search(validation.errors, grids, start, complexity=complexity, margin=options.margin).best
     for ridge in () if orders else {0.0, *grids["ridge"]}:  # the baselines, even if the options rule them out
         validation.errors(best._replace(horizon=1, ridge=ridge), None)
     fits = dict(zip(validation.blocks, validation.fits[best.canonical], strict=True))
@@ -153,6 +169,7 @@ class CrossValidation:
             spread = variation(reduce(add, sums))
         self.spread = np.where(spread > 0, spread, np.inf)
         self.blocks = [f for f, rest in enumerate(folds.training) if min(counts[f, 0], rest.count[0]) > 0.5]
+        self.sizes = counts[self.blocks, 0] / max(counts[:, 0].sum(), 1)
         self.fits: dict[Candidate, list[Dynamics]] = {}
         self.shares: dict[Candidate, Array] = {}  # (blocks, steps): errors as shares of the variance
 
@@ -172,7 +189,13 @@ class CrossValidation:
             )
             errors = [self._score(fit, f, *orders) for f, fit in zip(self.blocks, fits, strict=True)]
             self.fits[candidate], self.shares[candidate] = fits, np.fmin(errors, 1e100) / self.spread
-        return self.shares[candidate] + ROUNDING
+        return (self.shares[candidate] + ROUNDING) * self.weights
+
+    @cached_property
+    def weights(self) -> Array:
+        """(blocks, 1): what evens out the blocks' errors under the first candidate, or the wildest decides."""
+        level = (next(iter(self.shares.values())) + ROUNDING).sum(1) / self.sizes
+        return 1 / np.clip(level / np.median(level), 1 / EVENING, EVENING)[:, None]
 
     def curves(self) -> dict[Candidate, Array]:
         return {candidate: 1 - shares.sum(0) for candidate, shares in self.shares.items()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,6 +14,7 @@ from linocs_ssm.linear.objective import (
     Dynamics,
     Objective,
     inverse,
+    ridge_factors,
     squared_errors,
     variation,
 )
@@ -34,6 +36,7 @@ class Constraints:
     free: Array | None = None  # boolean, shaped as θ = [A, b, B]: entries that may differ from zero
     max_radius: float | None = None
     prior: tuple[Array, Array] | None = None  # Gaussian: precision J (q, q) and h (q, D), with mean J⁻¹ h
+    minnesota: bool = False  # the ridge's shape: see `ridge_factors`
 
 
 UNCONSTRAINED = Constraints()
@@ -62,13 +65,12 @@ def solve(
         return plain
     prior = _pinned(stats, constraints.prior)
     residual = squared_errors(plain, stats.upto(1))[0] / max(stats.count[0] * stats.n_channels, 1e-300)
-    noise_prior *= residual
+    loss = partial(Objective, stats, ridge=ridge, minnesota=constraints.minnesota, prior=prior)
+    loss = partial(loss, noise_prior=noise_prior * residual)
 
     def objective(horizon: int) -> Objective:
         w = weights[:horizon] if weights[:horizon].any() else np.ones(horizon)
-        return Objective(
-            stats, w, ridge=ridge, denoise=denoise and horizon > 1, prior=prior, noise_prior=noise_prior
-        )
+        return loss(w, denoise=denoise and horizon > 1)
 
     final = objective(len(weights))
     model: Dynamics | None
@@ -94,7 +96,8 @@ def least_squares(
 ) -> Dynamics:
     """The one-step fit. Where the data leave it open, the smallest such operator."""
     n, q = stats.n_state, stats.n_regressors
-    gram = stats.gram[0, :q, :q] + np.diag(ridge * stats.count[0] * (np.arange(q) != n))
+    penalties = ridge * stats.count[0] * ridge_factors(stats, constraints.minnesota)[:, :q]
+    gram, relief = stats.gram[0, :q, :q] + np.diag(penalties.max(0)), penalties.max(0) - penalties
     cross = stats.cross[0, :, :q]
     if constraints.prior is not None:
         gram, cross = gram + constraints.prior[0], cross + constraints.prior[1].T
@@ -105,10 +108,21 @@ def least_squares(
     theta = np.zeros(cross.shape)
     for rows in map(np.array, alike.values()):
         if len(columns := np.flatnonzero(free[rows[0]])):
-            theta[np.ix_(rows, columns)] = _regress(
-                gram[np.ix_(columns, columns)], cross[np.ix_(rows, columns)]
-            )
+            own = np.ix_(rows, columns)
+            theta[own] = _regress_each(gram[np.ix_(columns, columns)], cross[own], relief[own])
     return Dynamics(theta, np.zeros(len(theta)), np.zeros((n, q)))
+
+
+def _regress_each(gram: Array, cross: Array, relief: Array) -> Array:
+    """Row i's regression with `relief[i]`, which is mostly zero, taken off the diagonal (Woodbury)."""
+    if not relief.any():
+        return _regress(gram, cross)
+    precision = _regress(gram, np.eye(len(gram)))
+    theta = cross @ precision
+    for row, taken in zip(theta, relief, strict=True):
+        at = np.flatnonzero(taken)
+        row += np.linalg.solve(np.diag(1 / taken[at]) - precision[at][:, at], row[at]) @ precision[at]
+    return theta
 
 
 def _regress(gram: Array, cross: Array) -> Array:

@@ -39,6 +39,7 @@ def search(
     complexity: Callable[[Settings], Any] | None = None,
     patience: int = 2,
     passes: int = 2,
+    margin: tuple[float, float] = MARGIN,
 ) -> SearchResult[Settings]:
     """Walk the grids from `start`, and pick by the module's rule.
 
@@ -58,6 +59,8 @@ def search(
         A walk ends after this many steps in a row that neither lower the error nor change the winner.
     passes : int
         How often the settings are gone through, at most.
+    margin : (float, float)
+        The least and the most by which a richer candidate must win, as shares of the error.
 
     Returns
     -------
@@ -77,7 +80,7 @@ def search(
         return [grid.index(getattr(candidate, name)) for name, grid in grids.items()]
 
     def winner() -> Settings:
-        return simplest_of_best(errors, complexity or places)
+        return simplest_of_best(errors, complexity or places, margin)
 
     def walk(origin: Settings, name: str, values: Sequence[Any]) -> None:
         neighbour, least, misses = origin, errors[origin].sum(), 0
@@ -100,7 +103,11 @@ def search(
     return SearchResult(winner(), errors)
 
 
-def simplest_of_best(errors: Mapping[Settings, Array], complexity: Callable[[Settings], Any]) -> Settings:
+def simplest_of_best(
+    errors: Mapping[Settings, Array],
+    complexity: Callable[[Settings], Any],
+    margin: tuple[float, float] = MARGIN,
+) -> Settings:
     """The winner among candidates whose errors by block, (blocks,), are known.
 
     Examples
@@ -109,10 +116,10 @@ def simplest_of_best(errors: Mapping[Settings, Array], complexity: Callable[[Set
     'ab'
     """
     leader = min(errors.values(), key=np.sum)
-    return min((c for c in errors if not clearly_worse(errors[c], leader)), key=complexity)
+    return min((c for c in errors if not clearly_worse(errors[c], leader, margin)), key=complexity)
 
 
-def clearly_worse(errors: Array, others: Array) -> bool:
+def clearly_worse(errors: Array, others: Array, margin: tuple[float, float] = MARGIN) -> bool:
     """Whether errors by block, (blocks,), exceed `others` on the same blocks by more than the margin.
 
     Examples
@@ -121,7 +128,7 @@ def clearly_worse(errors: Array, others: Array) -> bool:
     True
     """
     errors, others = _by_block(errors), _by_block(others)
-    gaps, (least, most) = errors - others, np.multiply(MARGIN, others.sum())
+    gaps, (least, most) = errors - others, np.multiply(margin, others.sum())
     standard_error = gaps.std(ddof=1) * np.sqrt(len(gaps)) if len(gaps) > 1 else most
     return bool(gaps.sum() > np.clip(standard_error, least, most))
 

@@ -153,6 +153,7 @@ def _variance(
     constraints = constraints_of(
         units, reader.lags, support, model.fit_offset, model.max_radius, reader.input_lags
     )
+    constraints = replace(constraints, minnesota=getattr(model, "penalty_", None) == "minnesota")
     fit = partial(solve, weights=weights, ridge=float(ridge), anchor=str(anchor), constraints=constraints)
 
     reader = replace(reader, horizon=horizon)
