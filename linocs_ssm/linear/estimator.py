@@ -226,7 +226,8 @@ class LinearLinocs(LookaheadEstimator):
     def _fit_sums(self, options: Options, folds: Folds, sample: Sample) -> None:
         units = self._units_
         selection = select(options, units, folds, sample)
-        model, history = fit_candidate(selection.best, options, units, folds.total)
+        start = next(iter(selection.fits.values()), None)  # so that it ends at the minimum that was scored
+        model, history = fit_candidate(selection.best, options, units, folds.total, start)
         noise, shares = calibrate(model, selection, folds, sample)
         self._store(model, noise, selection.best._replace(horizon=len(history[-1]["weights"])))
         self.history_, self.penalty_ = history, options.penalty

@@ -11,15 +11,17 @@ the start what measurement noise of diagonal covariance R is expected to have ad
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import toeplitz
+from numpy.lib.stride_tricks import as_strided, sliding_window_view
+from scipy.linalg import lapack, toeplitz
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.filtering.model import square_root
 from linocs_ssm.linear.statistics import SufficientStats, driving_columns
+from linocs_ssm.lookahead.weights import ladder
 
 MOST_NOISE = 0.999  # the largest share
 OWN_PAST = 0.2**2  # of the Minnesota ridge on other channels: the usual value
+SMALL = 160  # entries of a map, up to which a loop over the steps costs more than its products
 RESPONSES = 3  # impulse responses that the cheap Hessian follows
 JITTER = 1e-12  # share of a matrix's mean diagonal that keeps it invertible when channels are dependent
 
@@ -78,15 +80,16 @@ def _anchored(W: Array, anchor: Array) -> Array:
 
 def _recur(A: Array, x: Array) -> None:
     """In place and in order, x[k] += Σₗ A[:, l - 1] @ x[k - l], from k = lags on. A is (D, lags, D)."""
-    D, lags = A.shape[:2]
-    if lags > 1:
-        oldest_first, rows = A[:, ::-1].reshape(D, -1), x.reshape(-1, x.shape[2])
-        for k in range(lags * D, len(rows), D):
-            rows[k : k + D] += oldest_first @ rows[k - lags * D : k]
-    elif len(x) > 1:  # every other entry obeys the same recursion in A², so log H rounds are enough
-        x[1::2] += A[:, 0] @ x[:-1:2]
-        _recur((A[:, 0] @ A[:, 0])[:, None], x[1::2])
-        x[2::2] += A[:, 0] @ x[1:-1:2]
+    (D, lags), rows = A.shape[:2], x.reshape(-1, x.shape[2])
+    if x[0].size <= SMALL and lags == 1:  # one call solves it all, as a banded triangular system
+        band = np.zeros((len(x), D, 2 * D))
+        for j in range(D):
+            band[:, j, D - j : 2 * D - j] = -A[:, 0, j]
+        rows[:] = lapack.dtbtrs(band.reshape(len(rows), -1).T, rows, uplo="L", diag="U")[0]
+        return
+    oldest_first = A[:, ::-1].reshape(D, -1)
+    for k in range(lags * D, len(rows), D):
+        rows[k : k + D] += oldest_first @ rows[k - lags * D : k]
 
 
 def squared_errors(dynamics: Dynamics, stats: SufficientStats) -> Array:
@@ -257,9 +260,11 @@ class Objective:
         _, sizes, axes = np.linalg.svd(responses * remaining, full_matrices=False)
         gram, states = self.gram[:, :q, :q].sum(0), _anchored(states, model.anchor).reshape(len(W), -1)
         right = gram * max((sizes[RESPONSES:] ** 2).sum(), 1e-3)
+        edges = np.array(ladder(len(W))) - 1  # later steps are much alike, so a group counts as its middle one
+        middles, grams = (edges + np.r_[edges[1:], len(W)]) // 2, [part.sum(0) for part in np.split(self.gram, edges[1:])]
         for response in axes[:RESPONSES] @ responses.T:
-            passed = (np.tril(toeplitz(response)) @ states).reshape(len(W), q, -1)
-            right += (passed @ self.gram @ passed.transpose(0, 2, 1)).sum(0)
+            passed = (np.tril(toeplitz(response))[middles] @ states).reshape(len(edges), q, -1)
+            right += (passed @ np.array(grams) @ passed.transpose(0, 2, 1)).sum(0)
         right += 0 if self.prior is None else self.prior[0]
         if self.ridge is not None:
             right += np.diag(self.ridge[:, :q].sum(0) / D)
@@ -284,5 +289,7 @@ class Objective:
         _recur(model.A.reshape(D, lags, D).T, back)
         back = back[: lags - 1 : -1]
         driving = back[np.arange(H)[:, None], :, self.stats.driving_columns].sum(0).T
-        back, maps = back.transpose(1, 0, 2).reshape(D, -1), maps.transpose(1, 0, 2).reshape(D, -1)
-        return np.hstack([*(back @ maps[:, lag * p :][:, : H * p].T for lag in range(lags)[::-1]), driving])
+        # The maps of the rows before each step, oldest first, lie side by side in memory.
+        pasts = as_strided(maps, (H, lags * D, p), maps.strides, writeable=False)
+        oldest_first = (back @ pasts.transpose(0, 2, 1)).sum(0).reshape(D, lags, D)
+        return np.concatenate([oldest_first[:, ::-1].reshape(D, -1), driving], axis=1)

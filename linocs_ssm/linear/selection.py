@@ -279,7 +279,8 @@ def _direct_errors(stats: SufficientStats) -> Iterator[tuple[int, float, float]]
 
 def _horizons(shortest: int, longest: int) -> list[int]:
     """1, 3, 6, 12, ... Two steps only just determine the noise, and three do so markedly better."""
-    return sorted({shortest, *(max(min(3 * rung, longest), shortest) for rung in ladder(longest))})
+    rungs = (3 * rung for rung in ladder(longest) if rung == 1 or 4.5 * rung <= longest)
+    return sorted({shortest, *(max(min(rung, longest), shortest) for rung in (*rungs, longest))})
 
 
 def _fit_fold(
