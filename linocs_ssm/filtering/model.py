@@ -55,7 +55,7 @@ def process_noise(A: Array, residual: Array, measurement: Array, floor: float = 
     A residual holds the process noise, its own row's measurement noise, and that of its past, carried by A
     (D, D * lags). No direction of Q keeps less than the share `floor` of the residuals' variance.
     """
-    carried = A @ np.kron(np.eye(A.shape[1] // len(A)), measurement) @ A.T
+    carried = (A.reshape(-1, len(A)) @ measurement).reshape(A.shape) @ A.T
     root = square_root(residual)
     whiten = np.linalg.pinv(root)
     shares, axes = np.linalg.eigh(whiten @ (residual - measurement - carried) @ whiten.T)

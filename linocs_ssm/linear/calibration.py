@@ -10,36 +10,32 @@ from linocs_ssm.data.trials import Array
 from linocs_ssm.filtering.kalman import kalman_filter
 from linocs_ssm.linear.noise import NoiseModel
 from linocs_ssm.linear.objective import Dynamics
-from linocs_ssm.linear.reading import FOLDS, Folds
+from linocs_ssm.linear.reading import Folds
 from linocs_ssm.linear.selection import Selection
 from linocs_ssm.linear.windows import Sample, Windows
 
 STEPS = 32  # errors are measured at least so far ahead, where the trials are long enough
 
 
-def calibrate(
-    model: Dynamics, selection: Selection, folds: Folds, sample: Sample
-) -> tuple[NoiseModel, Array]:
+def calibrate(selection: Selection, folds: Folds, sample: Sample) -> tuple[NoiseModel, Array]:
     """The noise model, and its predictor's errors as shares of the anchor's, at the steps that were scored.
 
     The filter is the best predictor if the model is true, and real data can mislead it. Where blocks were
     held out, each is predicted by the fit that has not seen it.
     """
-    total, noise = folds.total, NoiseModel.of(model, folds.total.upto(selection.best.horizon))
-    scored = len(next(iter(selection.curves.values()))) if selection.curves else min(total.horizon, STEPS)
+    model, total, horizon = selection.model, folds.total, selection.best.horizon
+    noise, noisy = NoiseModel.of(model, total.upto(horizon)), model.noise.any()
+    scored = len(selection.curves[selection.best.canonical]) if selection.fits else min(total.horizon, STEPS)
     windows = sample.windows(total.lags, total.input_lags, max(scored, STEPS))
-    count = np.sum([windows[block].count for block in selection.fits or range(FOLDS)], axis=0)
-    anchored, filtered = np.zeros((2, *count.shape))
-    for block, fit in (selection.fits or dict.fromkeys(range(FOLDS), model)).items():
-        anchored += windows[block].squared_errors(fit)
-        if model.noise.any() and len(windows[block].starts):
-            own = (
-                NoiseModel.of(fit, folds.training[block].upto(selection.best.horizon))
-                if selection.fits
-                else noise
-            )
+    count, anchored, filtered = np.zeros((3, max(scored, STEPS), total.n_channels))
+    for block, fit in (selection.fits or dict.fromkeys(windows, model)).items():
+        if block in windows:
+            count += windows[block].count
+            anchored += windows[block].squared_errors(fit)
+        if block in windows and noisy:
+            own = noise if fit is model else NoiseModel.of(fit, folds.training[block].upto(horizon))
             filtered += _filtered_errors(fit, own, windows[block], sample, block)
-    better = bool(model.noise.any() and filtered[:scored].sum() < anchored[:scored].sum())
+    better = bool(noisy and filtered[:scored].sum() < anchored[:scored].sum())
     errors = filtered if better else anchored
     known = (count > count[0] / 5) & np.isfinite(errors)
     steps = int(known.all(1).cumprod().sum())
@@ -52,7 +48,7 @@ def _filtered_errors(
     model: Dynamics, noise: NoiseModel, windows: Windows, sample: Sample, block: int
 ) -> Array:
     follow = partial(kalman_filter, noise.state_space(model))
-    parts = ((y, np.nan_to_num(u)) for own, y, u in sample.excerpts if own == block)
+    parts = ((y, np.where(np.isnan(u), 0, u)) for own, y, u in sample.excerpts if own == block)
     states = np.vstack([follow(y, stack_inputs(u, windows.input_lags)).means for y, u in parts])
     regressors = np.hstack([states[windows.starts], windows.regressors[:, states.shape[1] :]])
     return replace(windows, regressors=regressors).squared_errors(replace(model, anchor=0 * model.anchor))

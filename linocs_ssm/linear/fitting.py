@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linocs_ssm.data.memory import check_memory
-from linocs_ssm.data.options import check_choice
 from linocs_ssm.data.trials import Array
 from linocs_ssm.data.units import Units
 from linocs_ssm.linear.objective import Dynamics, relative_errors
@@ -44,7 +43,7 @@ class Options:
     threshold: float = 0.5
     anchor: str = "auto"
     ridge: float | str = "auto"
-    penalty: str = "auto"
+    penalty: str = "uniform"
     lags: Any = 1  # "auto" only until `choose_lags` has run, and likewise the next
     input_lags: Any = 1
     support: Array | None = None  # (D, D * lags), or (D, D) while the lags are open
@@ -53,12 +52,6 @@ class Options:
     max_iter: int = 2000
     n_jobs: int | None = None
     margin: tuple[float, float] = MARGIN  # of the search
-
-    def __post_init__(self) -> None:
-        check_choice("penalty", self.penalty, ["auto", "uniform", "minnesota"])
-        if self.penalty == "auto":
-            faded = self.ridge == "auto" and self.lags != 1
-            object.__setattr__(self, "penalty", "minnesota" if faded else "uniform")
 
     @property
     def chooses(self) -> bool:
@@ -130,7 +123,7 @@ def fit_candidate(
     )
     constraints = replace(constraints, minnesota=options.penalty == "minnesota")
     step = partial(solve, stats, ridge=candidate.ridge, anchor=candidate.anchor, constraints=constraints)
-    step = partial(step, max_iter=30, tol=1e-5) if rough else partial(step, max_iter=options.max_iter)
+    step = partial(step, max_iter=30, tol=1e-4) if rough else partial(step, max_iter=options.max_iter)
     models = [start]
 
     def play(w: Array) -> Array:

@@ -5,6 +5,7 @@ from functools import partial, reduce
 from operator import add
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 from linocs_ssm.data.pieces import Piece, add_up
@@ -95,5 +96,8 @@ def _left_out(units: Units, piece: Piece) -> Array:
 
 def _definite(covariance: Array) -> Array:
     """A difference of sums can round to a little below zero."""
-    root = square_root(covariance + JITTER * np.eye(len(covariance)))
-    return root @ root.T + JITTER * np.eye(len(covariance))
+    jitter = JITTER * np.eye(len(covariance))
+    if not lapack.dpotrf(covariance - jitter)[1]:
+        return (covariance + covariance.T) / 2
+    root = square_root(covariance + jitter)
+    return root @ root.T + jitter

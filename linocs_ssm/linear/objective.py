@@ -56,10 +56,14 @@ class Dynamics:
 def step_maps(theta: Array, lags: int, horizon: int, input_lags: int = 1) -> Array:
     """(lags + H, D, p): the maps from v to the rows of the start, oldest first, and then W₁ to W_H."""
     D, n = len(theta), len(theta) * lags
-    columns = driving_columns(n, (theta.shape[1] - n - 1) // input_lags, input_lags, horizon)
-    maps = np.zeros((lags + horizon, D, columns.max() + 1))
+    M = (theta.shape[1] - n - 1) // input_lags
+    maps = np.zeros((lags + horizon, D, theta.shape[1] + (horizon - 1) * M))
     maps[:lags, :, :n] = np.eye(n).reshape(lags, D, n)[::-1]
-    maps[lags + np.arange(horizon)[:, None], :, columns] = theta[:, n:].T
+    if M:
+        columns = driving_columns(n, M, input_lags, horizon)
+        maps[lags + np.arange(horizon)[:, None], :, columns] = theta[:, n:].T
+    else:
+        maps[lags:, :, n] = theta[:, n]
     _recur(theta[:, :n].reshape(D, lags, D), maps)
     return maps
 
@@ -114,8 +118,9 @@ def relative_errors(dynamics: Dynamics, stats: SufficientStats) -> Array:
 
 def inverse(matrix: Array) -> Array:
     """Inverse of a positive semi-definite matrix, with each diagonal entry raised by a trace."""
-    diagonal = np.diag(matrix)
-    return np.linalg.inv(matrix + np.diag(JITTER * (diagonal + 1e-6 * diagonal.mean()) + 1e-100))
+    diagonal = matrix.diagonal()
+    raised = JITTER * (diagonal + 1e-6 * diagonal.sum() / len(diagonal)) + 1e-100
+    return np.linalg.inv(matrix + np.diag(raised))
 
 
 def ridge_factors(stats: SufficientStats, minnesota: bool) -> Array:
@@ -202,7 +207,7 @@ class Objective:
             corrected = pull[:, :q] @ self.correction.T
             gradient[D * q :] = -np.einsum("ij,ij->j", corrected, W[:, :n]).reshape(-1, D).sum(0)
             shares = x[D * q :]
-            pull[:, :n] -= corrected * np.resize(shares, n)
+            pull[:, :n] -= (corrected.reshape(-1, D) * shares).reshape(-1, n)
             odds = shares / (1 - shares)
             loss += self.noise_prior @ odds**2
             gradient[D * q :] += self.noise_prior * odds * (1 + odds) ** 2
@@ -260,11 +265,12 @@ class Objective:
         _, sizes, axes = np.linalg.svd(responses * remaining, full_matrices=False)
         gram, states = self.gram[:, :q, :q].sum(0), _anchored(states, model.anchor).reshape(len(W), -1)
         right = gram * max((sizes[RESPONSES:] ** 2).sum(), 1e-3)
-        edges = np.array(ladder(len(W))) - 1  # later steps are much alike, so a group counts as its middle one
-        middles, grams = (edges + np.r_[edges[1:], len(W)]) // 2, [part.sum(0) for part in np.split(self.gram, edges[1:])]
+        edges = np.array(ladder(len(W))) - 1  # later steps are alike, so a group counts as its middle one
+        middles = (edges + np.r_[edges[1:], len(W)]) // 2
+        grams = np.array([part.sum(0) for part in np.split(self.gram, edges[1:])])
         for response in axes[:RESPONSES] @ responses.T:
             passed = (np.tril(toeplitz(response))[middles] @ states).reshape(len(edges), q, -1)
-            right += (passed @ np.array(grams) @ passed.transpose(0, 2, 1)).sum(0)
+            right += (passed @ grams @ passed.transpose(0, 2, 1)).sum(0)
         right += 0 if self.prior is None else self.prior[0]
         if self.ridge is not None:
             right += np.diag(self.ridge[:, :q].sum(0) / D)

@@ -76,10 +76,11 @@ class Reader:
 
         return replace(self, imputer=learn(None), fold_imputers=tuple(map(learn, range(FOLDS * folds))))
 
-    def excerpts(self, trials: Trials, inputs: Trials) -> list[Excerpt]:
+    def excerpts(self, trials: Trials, inputs: Trials, folds: bool = True) -> list[Excerpt]:
         """The first rows of each block, in standard units: all of them, unless there are very many."""
-        left, sample = [self.sample_rows // FOLDS] * FOLDS, []
-        for block, trial, start, stop in cut(trials.lengths, FOLDS):
+        count = FOLDS if folds or sum(trials.lengths) > self.sample_rows else 1
+        left, sample = [self.sample_rows // count] * count, []
+        for block, trial, start, stop in cut(trials.lengths, count):
             if left[block] > 0:
                 stop = min(stop, start + left[block])
                 y, u = (read_rows(source.arrays[trial], start, stop) for source in (trials, inputs))

@@ -96,12 +96,13 @@ def least_squares(
 ) -> Dynamics:
     """The one-step fit. Where the data leave it open, the smallest such operator."""
     n, q = stats.n_state, stats.n_regressors
-    penalties = ridge * stats.count[0] * ridge_factors(stats, constraints.minnesota)[:, :q]
+    penalties = ridge * stats.count[0] * ridge_factors(stats.upto(1), constraints.minnesota)
     gram, relief = stats.gram[0, :q, :q] + np.diag(penalties.max(0)), penalties.max(0) - penalties
     cross = stats.cross[0, :, :q]
     if constraints.prior is not None:
         gram, cross = gram + constraints.prior[0], cross + constraints.prior[1].T
-    free = np.ones(cross.shape, bool) if constraints.free is None else constraints.free
+    if (free := constraints.free) is None:
+        return Dynamics(_regress_each(gram, cross, relief), np.zeros(len(cross)), np.zeros((n, q)))
     alike: dict[bytes, list[int]] = {}
     for row, pattern in enumerate(free):
         alike.setdefault(pattern.tobytes(), []).append(row)

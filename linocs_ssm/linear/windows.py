@@ -1,10 +1,12 @@
 """Score a model on the rows themselves, where their sums will not do."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from linocs_ssm.data.lags import stack_inputs, stack_lags
 from linocs_ssm.data.trials import Array
@@ -35,7 +37,8 @@ class Windows:
         with np.errstate(over="ignore", invalid="ignore"):
             maps = anchored_maps(model, self.targets.shape[1], self.input_lags)
             misses = (self.regressors @ maps.reshape(-1, maps.shape[2]).T).reshape(self.targets.shape)
-            misses = misses * self.scored - self.targets
+            misses *= self.scored
+            misses -= self.targets
             return np.einsum("tki,tki->ki", misses, misses)
 
 
@@ -54,26 +57,32 @@ class Sample:
     def filled(self) -> list[Array]:
         return [fill_from_past(self.imputers[block], y, u) for block, y, u in self.excerpts]
 
-    def windows(self, lags: int, input_lags: int, steps: int) -> list[Windows]:
+    def windows(self, lags: int, input_lags: int, steps: int) -> dict[int, Windows]:
         """Each block's windows, from starts whose holes are filled from the past alone."""
-        blocks: list[list[tuple[Array, ...]]] = [[] for _ in range(FOLDS)]
+        blocks: dict[int, list[tuple[Array, ...]]] = defaultdict(list)
         stride = 1 + sum(part.rows.size for part in self.excerpts) * steps // (FOLDS * WINDOW_CELLS)
         offsets = [0] * FOLDS
         for (block, y, u), filled in zip(self.excerpts, self.filled, strict=True):
             starts = np.arange(max(lags, input_lags - 1) - 1, len(y) - 1, stride)
-            ahead = np.minimum(starts[:, None] + 1 + np.arange(steps), len(y))
-            targets, coming = (np.vstack([part, np.full(part.shape[1], np.nan)])[ahead] for part in (y, u))
             past, drive = stack_lags(filled, lags)[starts - lags + 1], stack_inputs(u, input_lags)[starts + 1]
-            first = np.column_stack([past, np.ones(len(starts)), drive])
-            targets[np.isnan(first).any(1, keepdims=True) | (np.isnan(coming).any(2).cumsum(1) > 0)] = np.nan
-            later = coming[:, 1:].reshape(len(starts), (steps - 1) * u.shape[1])
-            blocks[block].append((np.hstack([first, later]), targets, offsets[block] + starts))
+            later = _following(u, steps - 1)[starts + 1].reshape(len(starts), (steps - 1) * u.shape[1])
+            v = np.column_stack([past, np.ones(len(starts)), drive, later])
+            targets, unknown = _following(y, steps)[starts], np.isnan(v)
+            if unknown.any():  # a step needs the start, and the inputs up to it
+                needed = v.shape[1] - 1 - u.shape[1] * np.arange(steps)[::-1]
+                targets[unknown.cumsum(1)[:, needed] > 0], v[unknown] = np.nan, 0
+            scored = ~np.isnan(targets)
+            targets[~scored] = 0
+            blocks[block].append((v, targets, scored, offsets[block] + starts))
             offsets[block] += len(y)
-        nothing = tuple(part[:0] for part in next(filter(None, blocks))[0])
-        stacked = (map(np.concatenate, zip(nothing, *block, strict=True)) for block in blocks)
-        return [
-            Windows(np.nan_to_num(v), np.nan_to_num(y), ~np.isnan(y), t, input_lags) for v, y, t in stacked
-        ]
+        stacked = {block: map(np.concatenate, zip(*parts, strict=True)) for block, parts in blocks.items()}
+        return {block: Windows(v, y, seen, t, input_lags) for block, (v, y, seen, t) in stacked.items()}
+
+
+def _following(rows: Array, steps: int) -> Array:
+    """A view (T, steps, D) of the rows after each, with NaN beyond the last."""
+    padded = np.concatenate([rows[1:], np.full((steps, rows.shape[1]), np.nan)])
+    return as_strided(padded, (len(rows), steps, rows.shape[1]), (padded.strides[0], *padded.strides))
 
 
 def variation_of(blocks: Sequence[Windows]) -> Array:

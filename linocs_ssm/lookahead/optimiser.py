@@ -56,6 +56,8 @@ def minimise(
             free = ~_held(x, gradient, lower, upper) if bounded else 1.0
             direction = -_inverse_hessian(gradient * free, pairs, precondition, scale, free)
             slope = float(gradient @ direction)
+            if quiet and 0 < -slope <= tol * abs(loss) + floor:  # the second such step need not be taken
+                return Minimum(x, loss, n_iter, True)
             found = _search(objective, clip, x, loss, direction, slope) if slope < 0 else None
             if found is None:
                 if not pairs:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from linocs_ssm.data.memory import check_memory
-from linocs_ssm.data.messages import warn
+from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.options import check_amount, check_count, check_support
 from linocs_ssm.data.spread import measure
 from linocs_ssm.data.trials import Array, Trials
@@ -20,6 +20,7 @@ from linocs_ssm.linear.solver import solve
 from linocs_ssm.linear.statistics import SufficientStats
 from linocs_ssm.lookahead.running import draw_seed, one_thread
 from linocs_ssm.lookahead.weights import step_weights
+from linocs_ssm.networks.flaws import visible_flaws
 
 FEWEST_BLOCKS, MOST_BLOCKS = 6, 100
 BLOCK_BYTES = 4e8  # fewer, longer blocks are cut where more would take more memory than this
@@ -99,6 +100,11 @@ def bootstrap(
         )
     trials, driven = model._match_training_data(X, inputs)
     reader, A = _reader(model, trials, driven, draw_seed(random_state)), model.A_
+    if flaws := visible_flaws(trials.arrays, driven.arrays):
+        warn(
+            f"X shows {listed(flaws)}. That can make edges look real which are not, and bootstrap does not "
+            "allow for it. infer_network does, as does the command linocs network."
+        )
     states: list[Any] = [None]
     if A.ndim == 3:
         found = model.predict_proba(X, inputs=inputs)
@@ -150,9 +156,8 @@ def _variance(
     weights = model.history_[-1]["weights"] if stay is None else step_weights(model.weights, horizon)
     support = model.support[k] if np.ndim(model.support) == 3 else model.support
     support = check_support(support, trials.labels, reader.lags)
-    constraints = constraints_of(
-        units, reader.lags, support, model.fit_offset, model.max_radius, reader.input_lags
-    )
+    radius = getattr(model, "max_radius_", model.max_radius)
+    constraints = constraints_of(units, reader.lags, support, model.fit_offset, radius, reader.input_lags)
     constraints = replace(constraints, minnesota=getattr(model, "penalty_", None) == "minnesota")
     fit = partial(solve, weights=weights, ridge=float(ridge), anchor=str(anchor), constraints=constraints)
 

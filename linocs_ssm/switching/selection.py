@@ -14,9 +14,9 @@ import numpy as np
 from linocs_ssm.data.trials import Array
 from linocs_ssm.linear.fitting import FOLDS, affordable
 from linocs_ssm.linear.objective import Dynamics, relative_errors, squared_errors
-from linocs_ssm.linear.selection import natural_horizon
 from linocs_ssm.linear.solver import Constraints, least_squares, solve
 from linocs_ssm.linear.statistics import SufficientStats
+from linocs_ssm.linear.timescales import natural_horizon
 from linocs_ssm.lookahead.search import MARGIN, search
 from linocs_ssm.lookahead.weights import run_rounds
 from linocs_ssm.switching.noise import smoothness

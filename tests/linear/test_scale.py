@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 
 from linocs_ssm import LinearLinocs, bootstrap, load, synthetic
 from linocs_ssm.data import diagnostics, pieces
-from linocs_ssm.linear import stream
+from linocs_ssm.linear import reading, stream
 
 FIXED = {"horizon": 6, "anchor": "denoised", "ridge": 0.01, "lags": 2}
 Y = synthetic.sparse_network(3000, n_channels=3, random_state=0).y * [1, 20, 0.1] + 100
@@ -39,6 +39,7 @@ class Watched:
 def test_arrays_on_disk_are_read_in_pieces_and_give_the_same_fit(options, tmp_path, monkeypatch):
     expected = LinearLinocs(**options).fit(Y, inputs=U)
     monkeypatch.setattr(pieces, "PIECE_CELLS", 1000)
+    monkeypatch.setattr(reading, "SAMPLE_CELLS", 3000)
     monkeypatch.setattr(diagnostics, "SAMPLE_ROWS", 1000)
     np.save(tmp_path / "y.npy", Y)
     zarr.save(tmp_path / "y.zarr", Y)

@@ -101,7 +101,13 @@ def test_errors_with_delayed_inputs_and_a_trend_are_those_of_the_regression():
     regressors = np.c_[y[1:-1], u[2:], u[1:-1], u[:-2]]
     expected = np.sqrt(np.diag(np.linalg.inv(regressors.T @ regressors))[:3])
     y += np.linspace(0, 50, 4000)[:, None]
-    model = LinearLinocs(1, ridge=0, input_lags=3, detrend="auto").fit(y, inputs=u)
+    model = LinearLinocs(1, ridge=0, input_lags=3, detrend="linear").fit(y, inputs=u)
     assert (bootstrap(model, y, inputs=u, random_state=0).stderr / expected).mean() == pytest.approx(
         1, abs=0.1
     )
+
+
+def test_noise_that_channels_share_is_pointed_out():
+    y = SYSTEM.y + SYSTEM.y.std(0) * np.random.default_rng(0).normal(size=(4000, 1))
+    with pytest.warns(UserWarning, match="shared noise.*infer_network"):
+        bootstrap(LinearLinocs(1, ridge=0).fit(y), y, n_resamples=10)

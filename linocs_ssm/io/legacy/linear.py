@@ -22,7 +22,8 @@ def _linear(old: dict[str, Any]) -> dict[str, Any]:
     parts = {name: old[f"{name}_"] for name in ("noise_variance", "eigenvalues", "cv_results")}
     if "_ledger_" in old:
         parts["running_stats"] = _running_stats(old["_ledger_"])
-    return parts | {"noise_model": noise, "lags": n // D, "input_lags": 1}
+    settings = {"lags": n // D, "input_lags": 1, "penalty": "uniform", "max_radius": old["max_radius"]}
+    return parts | settings | {"noise_model": noise}
 
 
 def _running_stats(ledger: dict[str, Any]) -> dict[str, Any]:
