@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from linocs_ssm.data.lags import stack_inputs
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.options import check_amount, check_count, check_support
@@ -100,7 +101,7 @@ def bootstrap(
         )
     trials, driven = model._match_training_data(X, inputs)
     reader, A = _reader(model, trials, driven, draw_seed(random_state)), model.A_
-    if flaws := visible_flaws(trials.arrays, driven.arrays):
+    if flaws := visible_flaws(trials.arrays, [stack_inputs(u, reader.input_lags) for u in driven.arrays]):
         warn(
             f"X shows {listed(flaws)}. That can make edges look real which are not, and bootstrap does not "
             "allow for it. infer_network does, as does the command linocs network."

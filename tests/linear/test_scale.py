@@ -130,6 +130,7 @@ def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(tmp_path):
 
 
 @pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.filterwarnings("ignore:X has a strong cycle")
 def test_rank_finds_the_dynamics_behind_many_channels(missing):
     rng, system = np.random.default_rng(0), synthetic.rotation(noise=0, random_state=0)
     clean = system.x @ rng.normal(size=(2, 120))

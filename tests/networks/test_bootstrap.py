@@ -33,6 +33,7 @@ def test_intervals_cover_a_noisy_network_and_q_values_find_its_edges():
     [lambda e: e, lambda e: lfilter([1], [1, -0.99], e, axis=0), lambda e: gaussian_filter1d(e, 15, axis=0)],
     ids=["white", "drifting", "smoothed"],
 )
+@pytest.mark.filterwarnings("ignore:X shows")
 def test_independent_channels_give_almost_no_edges(slow):
     edges = 0
     for seed in range(3):
