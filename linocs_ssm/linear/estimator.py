@@ -79,7 +79,7 @@ class LinearLinocs(LookaheadEstimator):
     support : boolean array, (D, D) or (D, D * lags), or None
         Entries of A that may differ from zero.
     max_radius : float or None
-        Bound on the spectral radius. Without one, a fit that grows is held to 1 if that predicts as well.
+        Bound on the spectral radius. Without one, a fit that grows is held to 1 if that costs little.
     rank : int or None
         Fit in this many principal components, and map back. For many hundreds of channels.
     detrend : None, "auto", "baselines", "linear", "drift", "cycles", a period in rows, or a list of these
@@ -382,7 +382,7 @@ class LinearLinocs(LookaheadEstimator):
         if self.rank is not None and self.support is not None:
             raise ValueError("A fit in a subspace cannot hold single entries at zero. Pass rank or support.")
         check_choice("penalty", self.penalty, ["auto", "uniform", "minnesota"])
-        given = {field.name: getattr(self, field.name, field.default) for field in fields(Options)}
+        given: dict[str, Any] = {f.name: getattr(self, f.name, f.default) for f in fields(Options)}
         if self.penalty == "auto":
             given["penalty"] = "minnesota" if self.ridge == "auto" and self.lags != 1 else "uniform"
         if "auto" in (self.lags, self.input_lags):  # the aim is forecasts, for which any real gain counts

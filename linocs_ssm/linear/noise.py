@@ -40,11 +40,16 @@ class NoiseModel:
         D, n, q, count = stats.n_channels, stats.n_state, stats.n_regressors, stats.count[0]
         gram, explained = stats.gram[0, :q, :q] / count, model.theta @ stats.cross[0, :, :q].T / count
         residual = stats.target_gram / count - explained - explained.T + model.theta @ gram @ model.theta.T
-        Q = process_noise(model.A, _definite(residual), np.diag(model.noise))
+        least = JITTER * np.diag(stats.target_gram) / count + 1e-100
+        Q = process_noise(model.A, _definite(residual, least), np.diag(model.noise))
         spread = gram[:n, :n] - np.outer(gram[n, :n], gram[n, :n]) - np.diag(np.tile(model.noise, n // D))
         process, measurement = _scales(model, Q, stats)
         return cls(
-            process * Q, measurement * model.noise, model.anchor, gram[n, :n].copy(), _definite(spread)
+            process * Q,
+            measurement * model.noise,
+            model.anchor,
+            gram[n, :n].copy(),
+            _definite(spread, np.tile(least, n // D)),
         )
 
     def state_space(self, model: Dynamics) -> StateSpace:
@@ -94,9 +99,9 @@ def _left_out(units: Units, piece: Piece) -> Array:
     return np.array([np.nansum(residuals**2, axis=0), (~np.isnan(residuals)).sum(0)])
 
 
-def _definite(covariance: Array) -> Array:
+def _definite(covariance: Array, least: Array) -> Array:
     """A difference of sums can round to a little below zero."""
-    jitter = JITTER * np.eye(len(covariance))
+    jitter = np.diag(least)
     if not lapack.dpotrf(covariance - jitter)[1]:
         return (covariance + covariance.T) / 2
     root = square_root(covariance + jitter)

@@ -14,7 +14,7 @@ from linocs_ssm.data.units import Units
 from linocs_ssm.filtering import kalman
 from linocs_ssm.filtering.model import StateSpace
 from linocs_ssm.linear.noise import NoiseModel
-from linocs_ssm.linear.objective import Dynamics
+from linocs_ssm.linear.objective import Dynamics, step_maps
 
 SETTLING = 200  # rows after which the filter's own variances are compared with the measured ones
 
@@ -103,5 +103,17 @@ class Predictor:
         if (measured := self.noise.error_variance) is not None and len(measured):
             expected = self._variances_after(np.zeros((SETTLING, self.units.size)), len(measured))
             variances = variances * (measured / expected)[np.minimum(steps, len(measured)) - 1]
-        left_out = self.noise.left_out_variance
-        return self.units.variances(variances) + (0 if left_out is None else left_out)
+        variances = self.units.variances(variances)
+        if self.units.basis is None or self.noise.left_out_variance is None:
+            return variances
+        return variances * self._correlated(steps) + self.noise.left_out_variance
+
+    def _correlated(self, steps: Array) -> Array:
+        """(steps, D): the factor on each channel's variance since the components' errors correlate."""
+        loadings, size = self.units.loadings, self.units.size
+        lags = len(self.model.anchor) // size
+        responses = step_maps(self.model.theta[:, : lags * size + 1], lags, steps.max())[lags - 1 :, :, :size]
+        errors = (responses @ self.noise.process_covariance @ responses.transpose(0, 2, 1)).cumsum(0)
+        errors = errors[steps - 1] + np.diag(self.noise.measurement_variance)
+        apart = np.einsum("kii->ki", errors) @ loadings.T**2
+        return (loadings @ errors * loadings).sum(2) / np.where(apart > 0, apart, 1)

@@ -62,7 +62,7 @@ def summarise(model: Any) -> str:
         lines.append("The ridge grows with the lag, and spares each channel's own past (Minnesota prior).")
     lines += model._trend_summary()
     if model.max_radius is None and model.max_radius_:
-        lines.append("The spectral radius is held to 1: an unstable fit predicted no better.")
+        lines.append("The spectral radius is held to 1: an unstable fit predicted hardly better.")
     lines += ["Predictions use the whole past, through a Kalman filter."] * model._noise_model_.filtered
     if model.heldout_ is None:
         lines.append("No rows were held out, so there is no comparison with least squares.")

@@ -19,7 +19,7 @@ from linocs_ssm.linear.statistics import lagged_sums
 from linocs_ssm.linear.timescales import ROUNDING, natural_horizon
 from linocs_ssm.linear.validation import CrossValidation
 from linocs_ssm.linear.windows import Sample
-from linocs_ssm.lookahead.search import clearly_worse, search
+from linocs_ssm.lookahead.search import MARGIN, search
 from linocs_ssm.lookahead.weights import ladder, shortest_horizon
 
 RIDGES = (0.0, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # of a channel's variance
@@ -51,7 +51,7 @@ def choose_lags(
         return options
     reader = Reader(units, 1, 1, seed)
     sample, (D, M) = reader.excerpts(trials, inputs), (units.size, int(units.inputs.live.sum()))
-    room = min(_typical_run(sample) // 4, sum(trials.lengths) // (2 * (D + M)))
+    room = min(_typical_run(sample) // 3, sum(trials.lengths) // (2 * (D + M)))
     grids = {
         name: [given]
         if given != "auto"
@@ -97,7 +97,7 @@ def select(options: Options, units: Units, folds: Folds, sample: Sample) -> Sele
     if options.max_radius is None and spectral_radius(model.A) > EXPLOSIVE ** (1 / folds.total.count[0]):
         bounded = replace(options, max_radius=1.0, max_iter=min(options.max_iter, 60))
         stable, errors = validation.trial(best, bounded, fits)
-        if not clearly_worse((errors + ROUNDING) * validation.weights, validation.errors(best)):
+        if errors.sum() <= (1 + MARGIN[1]) * shares[best.canonical].sum():
             options, fits, shares[best.canonical] = bounded, stable, errors
             refit, history = fit_candidate(best, options, units, folds.total, model)
             model = replace(refit, converged=model.converged)

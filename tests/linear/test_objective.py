@@ -86,6 +86,23 @@ def test_ridge_penalises_every_power_and_the_prior_every_step():
     np.testing.assert_allclose(full[1] - bare[1], grad(penalty)(x), atol=1e-10)
 
 
+def test_the_minnesota_ridge_grows_with_the_lag_and_spares_a_channels_own_past():
+    rng = np.random.default_rng(1)
+    stats, w, x = lagged_sums(rng.normal(size=(30, 2)), 3, lags=2), rng.random(3), rng.normal(size=10)
+    factors = np.array([[0.04, 1, 0.16, 4], [1, 0.04, 4, 0.16]])
+
+    def penalty(x):
+        step, power, total = anp.concatenate([x.reshape(2, 5)[:, :4], np.eye(2, 4)]), np.eye(2, 4), 0.0
+        for weight in w * stats.count:
+            power = power @ step
+            total = total + 0.7 * weight * anp.sum(factors * power**2)
+        return total / (w @ stats.count)
+
+    bare, full = Objective(stats, w)(x), Objective(stats, w, ridge=0.7, minnesota=True)(x)
+    assert full[0] - bare[0] == pytest.approx(penalty(x))
+    np.testing.assert_allclose(full[1] - bare[1], grad(penalty)(x), atol=1e-10)
+
+
 def test_the_noise_prior_penalises_the_odds_of_the_noise_shares():
     rng = np.random.default_rng(5)
     y = rng.normal(size=(40, 2)) @ [[1, 1], [0, 1]]

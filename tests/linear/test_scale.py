@@ -149,6 +149,6 @@ def test_noise_variance_under_rank_is_that_of_each_channel():
 
 
 def test_a_job_that_memory_cannot_hold_is_refused_with_its_size_and_a_way_out():
-    y = np.random.default_rng(0).permuted(np.tile(np.arange(4.0)[:, None], 100_000), axis=0)
+    y = np.random.default_rng(0).permuted(np.tile(np.arange(4.0)[:, None], 30_000), axis=0)
     with pytest.raises(ValueError, match=r"needs about [\d,.]+ GB.*rank="), pytest.warns(match="transposed"):
         LinearLinocs().fit(y)

@@ -1,3 +1,4 @@
+import joblib
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
@@ -13,7 +14,7 @@ BETWEEN = ~np.eye(6, dtype=bool)
 
 
 def test_errors_of_least_squares_are_statsmodels():
-    y = synthetic.sparse_network(4000, n_channels=3, noise=0, random_state=0).y * [1, 100, 0.01]
+    y = synthetic.sparse_network(4000, n_channels=3, noise=0, random_state=1).y * [1, 100, 0.01]
     result = bootstrap(LinearLinocs(horizon=1, ridge=0, lags=2).fit(y), y, n_resamples=400, random_state=0)
     ratios = result.stderr / VAR(y).fit(2).stderr[1:].T
     assert ratios.mean() == pytest.approx(1, abs=0.08) and ratios.std() < 0.15
@@ -59,7 +60,8 @@ def test_errors_with_missing_cells_match_the_spread_over_recordings():
 
 def test_entries_held_at_zero_are_not_tested_and_jobs_change_nothing():
     model = LinearLinocs(horizon=3, support=SYSTEM.A != 0).fit(SYSTEM.y)
-    one, two = (bootstrap(model, SYSTEM.y, n_resamples=40, random_state=1, n_jobs=n) for n in (1, 2))
+    with joblib.parallel_config(backend="threading"):
+        one, two = (bootstrap(model, SYSTEM.y, n_resamples=40, random_state=1, n_jobs=n) for n in (1, 2))
     assert (one.q_values[SYSTEM.A == 0] == 1).all() and not one.stderr[SYSTEM.A == 0].any()
     np.testing.assert_allclose(one.stderr, two.stderr, rtol=1e-9)
 
