@@ -1,83 +1,63 @@
-"""LinearLinocs' defaults against least squares. Real recordings are read from the folder in LINOCS_DATA."""
-
-import os
-import time
-from pathlib import Path
+"""LinearLinocs on networks whose operator and noise are known."""
 
 import numpy as np
-from tables import row, table
+from scipy.linalg import solve_discrete_are
+from tables import publish
 
-from linocs_ssm import LinearLinocs, read, synthetic
+from linocs_ssm import LinearLinocs, synthetic
 
 SEEDS = range(5)
 
 
-def networks():
-    table("20 channels, 5,000 rows", "Least squares", "Paper's objective, horizon 10", "Defaults")
+def operators():
     models = LinearLinocs(1, ridge=0), LinearLinocs(10, ridge=0, anchor="observed"), LinearLinocs()
+    rows = []
     for case, noise, missing in (
-        ("No noise", 0, 0),
-        ("Noise 0.3", 0.3, 0),
-        ("and 10% of cells missing", 0.3, 0.1),
+        ("None", 0, 0),
+        ("0.3", 0.3, 0),
+        ("0.3, and 10% of cells missing", 0.3, 0.1),
     ):
         errors = []
         for seed in SEEDS:
             system = synthetic.sparse_network(noise=noise, random_state=seed)
             y = np.where(np.random.default_rng(seed).random(system.y.shape) < missing, np.nan, system.y)
             errors.append([np.linalg.norm(m.fit(y).A_ - system.A) / np.linalg.norm(system.A) for m in models])
-        row(case, *np.median(errors, axis=0))
+        rows.append([case, *np.median(errors, axis=0)])
+    method = """
+The error of `A_` relative to the true operator's norm, on `synthetic.sparse_network`: 20 channels and 5,000
+rows, median of five seeds. Noise is in units of a channel's standard deviation. The paper's objective is at
+horizon 10. With missing cells, all three use our way of filling them.
+"""
+    header = ["Measurement noise", "Least squares", "Paper's objective", "Defaults"]
+    publish("linear", "Recovering one network", method, header, rows)
 
 
-def recordings(folder):
-    def trials(*patterns, **options):
-        X = read([path for pattern in patterns for path in sorted(folder.glob(pattern))], **options).X
-        return [np.asarray(trial) for trial in (X if isinstance(X, list) else [X])]
-
-    def split(name, **options):
-        (y,) = trials(f"{name}/data.csv", **options)
-        return [y[: int(0.7 * len(y))]], [y[int(0.7 * len(y)) :]]
-
-    table("Recording", "Steps", "Least squares", "One step, best ridge", "Defaults", "Chosen", "Seconds")
-    mocap = trials("mocap6/seq_*.csv")
-    for name, steps, (train, test) in (
-        ("Pendulum angles", 50, split("double_pendulum", channels=["theta1", "theta2"])),
-        ("fMRI, 28 regions", 3, split("fmri_rest_nitime")),
-        ("Motion capture", 10, (mocap[:2] + mocap[3:5], mocap[2::3])),
-        ("Worm, 98 neurons", 10, split("celegans_atanas2023")),
-    ):
-        scale = np.vstack(train).std(0)
-        train, test = ([y / scale for y in part] for part in (train, test))
-        scores = []
-        for options in ({"horizon": 1, "ridge": 0}, {"horizon": 1}, {}):
-            start = time.perf_counter()
-            model = LinearLinocs(max_horizon=steps, **options).fit(train)
-            seconds = time.perf_counter() - start
-            scores.append(model.score_by_horizon(test, steps).mean())
-        row(
-            name,
-            steps,
-            *scores,
-            f"horizon {model.horizon_}, ridge {model.ridge_:g}, {model.anchor_}",
-            seconds,
-        )
-
-    table("Steering mirror, lags", "Least squares", "One step, best ridge", "Defaults", "Seconds")
-    *train, test = trials("steering_mirror/train_*.csv", "steering_mirror/test_*.csv")
-    for lags in (4, 10):
-        errors = []
-        for options in ({"horizon": 1, "ridge": 0}, {"horizon": 1, "max_horizon": 32}, {}):
-            start = time.perf_counter()
-            model = LinearLinocs(lags=lags, **options)
-            model.fit([run[:, 3:] for run in train], inputs=[run[:, :3] for run in train])
-            seconds = time.perf_counter() - start
-            error = (
-                model.simulate(test[:lags, 3:], len(test) - lags, inputs=test[lags:, :3]) - test[lags:, 3:]
-            )
-            errors.append(np.sqrt((error**2).mean() / test[:, 3:].var(0).mean()))
-        row(lags, *errors, seconds)
+def predictions():
+    models = LinearLinocs(1, ridge=0), LinearLinocs(1, ridge=0, lags=4), LinearLinocs()
+    rows = []
+    for noise in (0.3, 0.8):
+        figures = []
+        for seed in SEEDS:
+            system = synthetic.sparse_network(8000, n_channels=8, noise=noise, random_state=seed)
+            A, x, y = system.A, system.x, system.y
+            Q, R = np.cov((x[1:] - x[:-1] @ A.T).T), np.diag((y - x).var(0))
+            least = np.trace(solve_discrete_are(A.T, np.eye(8), Q, R) + R)
+            misses = ((model.fit(y[:4000]).predict(y) - y)[4000:] for model in models)
+            figures.append([(miss**2).sum(1).mean() / least for miss in misses])
+            for steps in (1, 10):
+                mean, std = models[-1].predict(y, steps, return_std=True)
+                figures[-1].append((abs(mean - y) < 1.645 * std)[4000:].mean())
+        *ratios, near, far = np.median(figures, axis=0)
+        rows.append([noise, *ratios, f"{near:.1%}", f"{far:.1%}"])
+    method = """
+The squared error one step ahead, over that of the Kalman filter with the true parameters, which no method can
+beat. Eight channels of `synthetic.sparse_network`, with 4,000 rows to fit and 4,000 to score, median of five
+seeds. "Inside" is the share of values within the default fit's 90% intervals.
+"""
+    header = ["Noise", "Least squares", "The same, 4 lags", "Defaults", "Inside, 1 step", "Inside, 10 steps"]
+    publish("filter", "Predictions under noise", method, header, rows)
 
 
 if __name__ == "__main__":
-    networks()
-    if "LINOCS_DATA" in os.environ:
-        recordings(Path(os.environ["LINOCS_DATA"]))
+    operators()
+    predictions()

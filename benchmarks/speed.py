@@ -1,6 +1,6 @@
-"""Time and memory beside each peer, as ratios within one run: python benchmarks/speed.py [SECTION...]."""
+"""Time and memory beside each peer, as ratios within one run. Run it on a quiet machine."""
 
-import sys
+import argparse
 import tempfile
 import time
 import tracemalloc
@@ -14,10 +14,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
 from statsmodels.tsa.api import VAR
 from switching import arhmm, mixed, slds
-from tables import row, table
+from tables import publish
 
-import linocs_adapters.ssm as ssm
-from linocs_ssm import DecomposedLinocs, LinearLinocs, TimeVaryingLinocs, synthetic
+from linocs_ssm import DecomposedLinocs, LinearLinocs, SwitchingLinocs, TimeVaryingLinocs, synthetic
 
 FIXED = {"anchor": "denoised", "ridge": 0}
 
@@ -51,19 +50,27 @@ def recording(n_rows, n_channels=32, seed=0):
 def compare(job, peer, ours, theirs, error, repeats=3):
     """`ours` and `theirs` return something that `error` scores. A peer may return None."""
     (our_time, our_fit), (their_time, their_fit) = timed(ours, repeats), timed(theirs, repeats)
-    errors = ["" if fit is None else error(fit) for fit in (our_fit, their_fit)]
-    row(job, peer, our_time, our_time / their_time, *errors)
+    errors = [None if fit is None else error(fit) for fit in (our_fit, their_fit)]
+    return job, peer, our_time, our_time / their_time, *errors
 
 
 def peers():
-    table("Job", "Peer", "Our seconds", "Ours / peer", "Our error", "Peer's error")
+    method = """
+Each time is the best of a few runs, after any compiling, and ratios move by a third or so between runs. The
+error is the Frobenius distance from the true operator, unless the row says otherwise. BOPDMD is PyDMD's.
+"""
+    header = ["Job", "Peer", "Our seconds", "Ours / peer", "Our error", "Peer's error"]
+    publish("speed", "Time beside other tools", method, header, [*linear_peers(), *switching_peers()])
+
+
+def linear_peers():
     y = synthetic.rotation(random_state=0).y
 
     def bopdmd():
         fit = BOPDMD(svd_rank=3, num_trials=0).fit(np.c_[y, np.ones(len(y))].T, np.arange(len(y)))
         return np.exp(fit.eigs)
 
-    compare(
+    yield compare(
         "Rotation, horizon 81 (eigenvalue error)",
         "BOPDMD",
         lambda: LinearLinocs(81, **FIXED).fit(y).eigenvalues_,
@@ -76,13 +83,27 @@ def peers():
         ("least squares", lambda: synthetic.least_squares(network.y)[0]),
         ("statsmodels VAR", lambda: VAR(network.y).fit(1).coefs[0]),
     ):
-        compare(
+        yield compare(
             "Network, 5,000 × 20, defaults",
             peer,
             lambda: LinearLinocs().fit(network.y).A_,
             fit,
             lambda A: np.linalg.norm(A - network.A),
         )
+    lagged = synthetic.sparse_network(n_channels=6, noise=0.5, random_state=0).y
+    train, last = lagged[:4000], lagged[4000 - 16 :]
+
+    def var_predictions():
+        fit = VAR(train).fit(16, ic="aic")
+        return fit.intercept + sum(last[15 - lag : -1 - lag] @ A.T for lag, A in enumerate(fit.coefs))
+
+    yield compare(
+        "4,000 × 6, automatic lags (mean squared error one step ahead)",
+        "statsmodels VAR, order by AIC",
+        lambda: LinearLinocs(lags="auto").fit(train).predict(last)[16:],
+        var_predictions,
+        lambda guess: np.mean((guess - last[16:]) ** 2),
+    )
     long = recording(300_000)
 
     def error(A):
@@ -96,16 +117,15 @@ def peers():
         return lambda: LinearLinocs(50, **FIXED).fit(long[:rows]).A_
 
     job = "300,000 × 32, horizon 50"
-    compare(job, "the 50 lagged products", fixed(None), products, error)
-    compare(job, "least squares", fixed(None), lambda: synthetic.least_squares(long)[0], error)
-    compare(
+    yield compare(job, "the 50 lagged products", fixed(None), products, error)
+    yield compare(job, "least squares", fixed(None), lambda: synthetic.least_squares(long)[0], error)
+    yield compare(
         "50,000 × 32, all choices up to horizon 50",
         "our fit at horizon 50",
         lambda: LinearLinocs(max_horizon=50).fit(long[:50_000]).A_,
         fixed(50_000),
         error,
     )
-    switching_peers()
 
 
 def switching_peers():
@@ -122,7 +142,7 @@ def switching_peers():
 
     jobs = {"AR-HMM, 3,000 × 3, 40 iterations": arhmm_error, "SLDS, 1,500 × 8, 25 iterations": slds_error}
     for job, error in jobs.items():
-        compare(job, "stock ssm", partial(error, {}), partial(error, None), float)
+        yield compare(job, "stock ssm", partial(error, {}), partial(error, None), float)
 
 
 def _distance(found, true):
@@ -131,19 +151,13 @@ def _distance(found, true):
 
 
 def growth():
-    table("Family", "Ten times the", "From", "Seconds before", "Time grows", "Memory grows")
+    rows = []
 
     def grow(family, what, size, make):
         small, large = make(size), make(10 * size)
         before = timed(small, 2)[0]
-        row(
-            family,
-            what,
-            f"{size:,}",
-            before,
-            timed(large, 2)[0] / before,
-            allocated(large) / allocated(small),
-        )
+        factors = timed(large, 2)[0] / before, allocated(large) / allocated(small)
+        rows.append([family, what, f"{size:,}", before, *factors])
 
     def fit(model, y):
         return lambda: model.fit(y)
@@ -158,20 +172,26 @@ def growth():
         "switching",
         "rows",
         2000,
-        lambda T: fit(ssm.SwitchingLinocs(3), synthetic.switching(T, random_state=0).y),
+        lambda T: fit(SwitchingLinocs(3), synthetic.switching(T, random_state=0).y),
     )
     grow("time-varying", "rows", 1000, lambda T: fit(TimeVaryingLinocs(), drifting(T)))
     grow("decomposed", "rows", 1000, lambda T: fit(DecomposedLinocs(3), drifting(T)))
+    method = """
+The linear rows use a fixed horizon of 20 and 32 channels, unless that is what grows. The others use the
+defaults. Memory is the peak that Python and NumPy allocate.
+"""
+    header = ["Model", "Ten times the", "From", "Seconds before", "Time grows", "Memory grows"]
+    publish("growth", "How time and memory grow", method, header, rows)
 
 
 def large():
     """Writes a 4 GB file to the temporary folder."""
-    table("Job, with defaults", "Seconds", "Peak allocated MB", "Error")
+    results = []
 
     def report(job, model, y, error):
         start = time.perf_counter()
         peak = allocated(lambda: model.fit(y))
-        row(job, time.perf_counter() - start, f"{peak / 1e6:.0f}", error(model))
+        results.append([job, time.perf_counter() - start, f"{peak / 1e6:.0f}", error(model)])
 
     with tempfile.TemporaryDirectory() as folder:
         path, rows = Path(folder) / "recording.npy", 1_000_000
@@ -194,9 +214,18 @@ def large():
         rng.normal(latent.x @ rng.normal(size=(20, 2000)), 10),
         lambda model: abs(values[:, None] - model.eigenvalues_).min(1).mean(),
     )
+    method = """
+`LinearLinocs` with its defaults, timed while allocations are traced. The error is the Frobenius distance from
+the true operator, unless the row says otherwise.
+"""
+    publish("large", "Large recordings", method, ["Job", "Seconds", "Peak allocated MB", "Error"], results)
 
 
 if __name__ == "__main__":
+    sections = {"peers": peers, "growth": growth, "large": large}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=sections)
+    only = parser.parse_args().only
     warnings.simplefilter("ignore")
-    for section in sys.argv[1:] or ["peers", "growth", "large"]:
-        {"peers": peers, "growth": growth, "large": large}[section]()
+    for section in [sections[only]] if only else sections.values():
+        section()
