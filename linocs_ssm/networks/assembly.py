@@ -55,6 +55,7 @@ def assemble(estimate: Estimate, cleaned: Cleaned, driven: Trials, title: str) -
         drivers=loadings @ G,
         driver_memory=driver_memory,
         shared_noise_memory=noise_memory,
+        cross_checked=estimate.cross_checked,
         trend=cleaned.trend,
         outliers=cleaned.trials.per_row(cleaned.flags),
         removed=_removed(fit, cleaned),

@@ -14,6 +14,7 @@ from linocs_ssm.networks.likelihood import Predictor, Structure
 from linocs_ssm.networks.outliers import bridged
 from linocs_ssm.networks.pvalues import as_normal
 from linocs_ssm.networks.residuals import inflation, same_step_links
+from linocs_ssm.networks.screening import misfits
 from linocs_ssm.networks.selection import Selection
 from linocs_ssm.networks.sparsity import weigh
 from linocs_ssm.networks.sums import LaggedSums, Windows
@@ -31,6 +32,7 @@ class Estimate(NamedTuple):
     z: Array
     links: Array  # (D, D)
     link_z: Array
+    cross_checked: bool = False
 
 
 @dataclass
@@ -65,7 +67,27 @@ class Estimation:
         if fit.structure.lags > self.skipped:
             self._lay_out(fit.structure.lags)
             fit = self._refit(averaged(self._completed(fit, 2)), fit)
-        return self._evidence(fit if fit.settled else self._refit(fit.predictor.sums, fit))
+        fit = fit if fit.settled else self._refit(fit.predictor.sums, fit)
+        modelled = fit.parameters.R.any() or fit.parameters.memory.size
+        return self._cross_checked(fit) if modelled and misfits(fit) else self._evidence(fit)
+
+    def _cross_checked(self, fit: Fit) -> Estimate:
+        """Each weight with no more evidence than a plain regression gives it.
+
+        A model of the noise that does not fit has made some edges of its own, which the regression lacks.
+        """
+        plain = Structure(fit.structure.lags, False, same_step=self.most.same_step)
+        other = self._evidence(self._select(fit.predictor.sums, plain._replace(same_step=False), plain))
+        own, split = self._evidence(fit), fit.predictor.n_sources - fit.structure.drivers
+        cap = np.maximum(abs(np.insert(other.z, [split] * fit.structure.drivers, np.inf, axis=1)), 1)
+        linked = other if fit.structure.same_step else own
+        return own._replace(
+            stderr=own.stderr * np.maximum(abs(own.z) / cap, 1),
+            z=own.z.clip(-cap, cap),
+            links=linked.links,
+            link_z=linked.link_z,
+            cross_checked=True,
+        )
 
     def _lay_out(self, lags: int) -> None:
         """A trial's first rows have no full past. They are left out, where the trials can spare them."""

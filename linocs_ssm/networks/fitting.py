@@ -38,17 +38,28 @@ class Fit:
     def G(self) -> Array:
         return self.parameters.weights[:, len(self.active) * self.structure.lags : self.predictor.n_sources]
 
+    @property
+    def n_edges(self) -> int:
+        return int((self.active & (self.groups >= 0)).sum())
+
     @cached_property
     def cost(self) -> float:
         """Half of the Bayesian information criterion, with the cost of saying which weights are active."""
         count, D = self.predictor.sums.count, self.predictor.sums.n_channels
         price, structure = np.log(count) / 2, self.structure
-        cost = count * self.predictor.loss + price * (self.active.sum() + D * structure.shared_noise)
-        cost += price * len(self.parameters.memory) + D / 2 * structure.channel_noise
+        cost = count * self.predictor.loss + price * (self.active.sum() - self.G.size)
+        cost += factor_cost(D, count) * len(self.parameters.memory)
+        cost += D / 2 * structure.channel_noise
         for group in np.unique(self.groups[self.groups >= 0]):
             members = self.active[self.groups == group]
             cost -= betaln(1 + members.sum(), 1 + (~members).sum())
         return float(cost + (link_cost(self.predictor.E, count) if structure.same_step else 0))
+
+
+def factor_cost(n_channels: int, count: float) -> float:
+    """The price of a factor's loadings and memory. It rises where the rows are few for the channels: there a
+    factor can stand in for a recorded channel with many targets, and the data cannot tell which it is."""
+    return float((n_channels + 1) * np.log(count) / 2 * (1 + 2 * n_channels / count))
 
 
 def link_cost(errors: Array, count: float) -> float:

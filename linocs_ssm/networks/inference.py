@@ -195,8 +195,11 @@ def _clean(trials: Trials, driven: Trials, weights: Sequence[Array], options: Op
     if options.outliers:
         flags = find_outliers(trials.arrays, [own > 0.5 for own in weights])
     arrays = [np.where(own, np.nan, y) for own, y in zip(flags, trials.arrays, strict=True)]
-    wanted = trend_options(options.detrend)
-    trend = Trend() if wanted is None else find_trend(arrays, driven.arrays, **wanted)
+    wanted = trend_options(options.detrend) or {}
+    trend = find_trend(arrays, driven.arrays, **wanted) if wanted else Trend()
+    if trend.degree and isinstance(wanted["drift"], (str, bool)):
+        # What is left of a drift is common to the channels and makes edges, and a term too many costs little.
+        trend = replace(trend, degree=trend.degree + 2)
     parts = trend.split(arrays, driven.arrays) if trend else None
     rest = replace(trials, arrays=arrays if parts is None else parts.rest)
     units = Units.of(measure(rest), measure(driven, "inputs"))

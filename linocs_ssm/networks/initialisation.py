@@ -4,8 +4,11 @@ import numpy as np
 from scipy import linalg
 
 from linocs_ssm.data.trials import Array
+from linocs_ssm.networks.fitting import factor_cost
 from linocs_ssm.networks.likelihood import Parameters, Predictor, Structure, correlation, half_log_determinant
 from linocs_ssm.networks.sums import LaggedSums
+
+SLOW = 0.9  # the memory that a slow driver starts with
 
 
 def unconnected(sums: LaggedSums, lags: int, support: Array) -> Parameters:
@@ -37,7 +40,7 @@ def count_factors(covariance: Array, count: float, most: int) -> tuple[int, floa
         loadings, private = factor_analysis(covariance, n_factors)
         model = loadings @ loadings.T + np.diag(private)
         loss = half_log_determinant(model) + np.linalg.solve(model, covariance).trace() / 2
-        costs.append(count * loss + loadings.size * np.log(count) / 2)
+        costs.append(count * loss + n_factors * factor_cost(len(model), count))
         if costs[-1] > min(costs):
             break
     return int(np.argmin(costs)), min(costs)
@@ -100,6 +103,20 @@ def adapted(fitted: Predictor, structure: Structure) -> Parameters:
             L, noise_kept = np.hstack([L, loading]), np.pad(noise_kept, (0, 1))
     memory = np.pad(kept, (0, len(noise_kept))) + np.pad(noise_kept, (len(kept), 0))
     return Parameters(np.hstack([A, G, B]), R, L, memory, Q)
+
+
+def with_slow_driver(fitted: Predictor) -> Parameters:
+    """One driver more, in place of all the edges: it pushes the channels as their main pattern did."""
+    (weights, R, L, memory, Q), sums = fitted.parameters, fitted.sums
+    D, n = sums.n_channels, sums.n_channels * fitted.lags
+    edges, past = (
+        weights[:, :n] * ~np.tile(np.eye(D, dtype=bool), fitted.lags),
+        sums.channel_past(fitted.lags),
+    )
+    values, axes = linalg.eigh(edges @ past @ edges.T, fitted.S, subset_by_index=[D - 1, D - 1])
+    loading = fitted.S @ axes * np.sqrt(values * (1 - SLOW**2))
+    weights = np.hstack([weights[:, :n] - edges, loading, weights[:, n:]])
+    return Parameters(weights, R, L, linalg.block_diag(SLOW, memory), Q)
 
 
 def _without_weakest(

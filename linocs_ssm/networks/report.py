@@ -33,6 +33,10 @@ def network_summary(network: Any, fdr: float) -> str:
         if allowed
         else ["No flaw had to be allowed for."]
     )
+    if network.cross_checked:
+        lines.append(
+            "That does not describe the recording fully, so a plain regression had to confirm each edge."
+        )
     lines.append(
         "An edge says that one channel helps to predict another. It need not be a direct connection."
     )

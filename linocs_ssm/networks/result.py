@@ -103,6 +103,9 @@ class Network(TestedEdges):
         how far one of each unrecorded driver pushes it in a step.
     shared_noise_memory, driver_memory : (number found,)
         The share of them that carries over from one row to the next, largest first.
+    cross_checked : bool
+        Whether the model fitted so poorly that each edge was also tested by a plain regression. It then has
+        the weaker of the two results.
     trend : Trend
         The `baselines`, the `degree` of the drift, and the `periods` of the cycles that were removed.
     outliers : boolean array (T, D), or a list of them
@@ -130,6 +133,7 @@ class Network(TestedEdges):
     drivers: Array
     shared_noise_memory: Array
     driver_memory: Array
+    cross_checked: bool
     trend: Trend
     outliers: Any
     removed: dict[str, Array]

@@ -1,12 +1,30 @@
 """Quick tests on a fit's errors, which say whether a richer structure is worth fitting."""
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.networks.fitting import Fit
 from linocs_ssm.networks.pvalues import evidence_in
 from linocs_ssm.networks.residuals import same_step_links
+
+SLIGHT = 0.005  # nats for each cell: a difference in the likelihood that changes little
+
+
+def misfits(fit: Fit) -> bool:
+    """Whether a dense regression on more lags predicts clearly better, once both have paid for their weights."""
+    sums = fit.predictor.sums
+    D, width, count = sums.n_channels, sums.width, sums.count
+    lags = min(fit.structure.lags + 2, sums.depth, int(count / 3 - D) // width)
+    if lags < 1:
+        return False
+    cells = np.r_[width : (lags + 1) * width, :D]
+    root = np.linalg.cholesky(sums.covariance[np.ix_(cells, cells)]).diagonal()[-D:]
+    optimism = np.log(count / 2) - special.digamma((count - lags * width - 1 - np.arange(D)) / 2)
+    dense = count * (np.log(root) + (1 + optimism) / 2).sum()
+    free = fit.active.sum() + fit.parameters.L.size + np.count_nonzero(np.triu(fit.parameters.Q))
+    chance = 4 * np.sqrt(D * len(cells) / 2)
+    return bool(count * fit.predictor.loss + free / 2 - dense > max(SLIGHT * count * D, chance))
 
 
 def correlated(fit: Fit) -> bool:
@@ -23,11 +41,11 @@ def correlated(fit: Fit) -> bool:
     )
 
 
-def promising_lags(fit: Fit, support: Array, most: int) -> int:
-    """The number of lags at which the rows that predict the fit's errors would best pay for their weights."""
+def promising_lags(fit: Fit, support: Array, most: int) -> tuple[int, float]:
+    """The lags at which the rows that predict the fit's errors best pay for their weights, and the profit."""
     predictor, sums, lags = fit.predictor, fit.predictor.sums, fit.structure.lags
     if lags >= most:
-        return lags
+        return lags, 0.0
     D, width, errors = sums.n_channels, sums.width, predictor.precision @ predictor.error_map
     allowed = np.hstack([support[:, :D], np.ones((D, sums.n_inputs), bool)])
     errors /= np.sqrt(predictor.precision.diagonal())[:, None]
@@ -39,7 +57,7 @@ def promising_lags(fit: Fit, support: Array, most: int) -> int:
     for squares in sums.count * np.einsum("skl,ils->kis", whiten, cross)[lags:] ** 2:
         price = np.log(sums.count) / 2 + np.log(D * width) * (1 - np.eye(D, width) / 2) / 2
         gains.append(gains[-1] + np.maximum(squares / 2 - price, 0)[allowed].sum() - np.log(D * width) - 2)
-    return lags + int(np.argmax(gains))
+    return lags + int(np.argmax(gains)), max(gains)
 
 
 def only_smoothing(long: Fit, short: Fit) -> bool:

@@ -7,15 +7,22 @@ from typing import Any
 import numpy as np
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.networks.fitting import ROUNDS, Fit, fit_sparse, link_cost
-from linocs_ssm.networks.initialisation import adapted, count_factors, strengths, unconnected, with_factors
+from linocs_ssm.networks.fitting import ROUNDS, Fit, factor_cost, fit_sparse, link_cost
+from linocs_ssm.networks.initialisation import (
+    adapted,
+    count_factors,
+    strengths,
+    unconnected,
+    with_factors,
+    with_slow_driver,
+)
 from linocs_ssm.networks.likelihood import Parameters, Structure, half_log_determinant
 from linocs_ssm.networks.pvalues import evidence_in
 from linocs_ssm.networks.residuals import same_step_links
-from linocs_ssm.networks.screening import correlated, only_smoothing, promising_lags
+from linocs_ssm.networks.screening import SLIGHT, correlated, misfits, only_smoothing, promising_lags
 from linocs_ssm.networks.sums import LaggedSums
 
-MISFIT = 0.005  # nats for each cell, the least that is worth a slow fit
+FEW = 2  # factors, up to which every fit is quick
 
 
 @dataclass
@@ -32,22 +39,45 @@ class Selection:
 
     def run(self) -> Fit:
         self._choose_noise(self.least.lags)
+        if not _is_rich(self.best):
+            self._try_slow_driver()
         short = self.best
-        if lags := self._more_lags(short):
+        lags, gain = self._more_lags(short)
+        if gain > self.slight:  # so much was missing that the noise may have been misjudged
             self._choose_noise(lags)
-            while (lags := self._more_lags(self.best)) and self._refit(self.best, lags=lags) is self.best:
-                pass
+        while (lags := self._more_lags(self.best)[0]) and self._refit(self.best, 3, lags=lags) is self.best:
+            if not _is_rich(self.best):
+                self._adjust(self.best)
         if self.best.structure.lags > short.structure.lags and only_smoothing(self.best, short):
             self.best = short
         quiet = self.best.structure._replace(channel_noise=self.least.channel_noise)
         if quiet not in self.costs:
-            self._refit(self.best, channel_noise=False)
+            self._refit(self.best, 3, channel_noise=False)
         return self.best
 
-    def _more_lags(self, fit: Fit) -> int:
-        """A larger number of lags that is worth a fit, or 0."""
-        lags = promising_lags(fit, self.support, self.most.lags)
-        return lags if lags > fit.structure.lags else 0
+    def _try_slow_driver(self) -> None:
+        """A slow driver leaves the errors all but uncorrelated, and shows as a pattern of edges instead.
+
+        Where the driver is not needed, the start without edges may still have found a sparser network.
+        """
+        D = self.sums.n_channels
+        while (fit := self.best).structure.drivers < self.most.drivers and fit.n_edges > D / 2:
+            drivers = fit.structure.drivers
+            more = self._fit(fit.structure._replace(drivers=drivers + 1), with_slow_driver(fit.predictor), 4)
+            if more is not self.best:
+                if drivers and more.cost - fit.cost < 0.8 * factor_cost(D, self.sums.count):
+                    self._refit(more, 4, drivers=drivers)
+                return
+            self._adjust(more)
+
+    @property
+    def slight(self) -> float:
+        return SLIGHT * self.sums.count * self.sums.n_channels
+
+    def _more_lags(self, fit: Fit) -> tuple[int, float]:
+        """A larger number of lags that is worth a fit, or 0, and the nats that it promises."""
+        lags, gain = promising_lags(fit, self.support, self.most.lags)
+        return lags * (gain > 0), gain
 
     def _choose_noise(self, lags: int) -> None:
         """Errors that move together come from shared noise, unrecorded drivers, or links within a step.
@@ -58,19 +88,20 @@ class Selection:
         least, most, rows = self.least, self.most, self.sums.count
         plain = self._fit(Structure(lags, False), unconnected(self.sums, lags, self.support), 2)
         E, required = plain.predictor.E, least.shared_noise + least.drivers
-        count, advantage = 0, -np.inf  # of links over factors, in nats for each cell
+        count, advantage = 0, -np.inf  # of links over factors, in nats
         if correlated(plain):
             allowed = max(most.shared_noise + least.drivers, most.drivers + least.shared_noise)
             count, cost = count_factors(E, rows, allowed)
             if most.same_step and not required:
-                cost -= rows * (half_log_determinant(E) + len(E) / 2) + link_cost(E, rows)
-                advantage = cost / rows / len(E)
-        if advantage > MISFIT or (least.same_step and not count + required):
+                advantage = cost - rows * (half_log_determinant(E) + len(E) / 2) - link_cost(E, rows)
+        if advantage > self.slight or (least.same_step and not count + required):
             return self._adjust(self._with_channel_noise(self._refit(plain, 3, same_step=True)))
         if not count + required:
             return self._adjust(self._with_channel_noise(plain))
         self._adjust(self._split(plain, max(count, required)))
-        if advantage > -MISFIT:
+        if count < (found := len(self.best.parameters.memory)) <= FEW:
+            self._adjust(self._split(plain, found))
+        if advantage > -self.slight:
             self._with_channel_noise(self._refit(plain, 2, same_step=True))
 
     def _with_channel_noise(self, fit: Fit) -> Fit:
@@ -105,14 +136,17 @@ class Selection:
 
         A rich fit is not refined while it still lacks lags, nor for gains that are slight beside the data.
         """
-        tried, cells = {fit.structure}, self.sums.count * self.sums.n_channels
-        rich = fit.structure.same_step or len(fit.parameters.memory) > 2
-        if rich and fit.structure.lags == self.least.lags and self._more_lags(self.best):
+        tried, rich = {fit.structure}, _is_rich(fit)
+        if rich and fit.structure.lags == self.least.lags and self._more_lags(self.best)[1] > self.slight:
+            return
+        if fit.structure.same_step and misfits(
+            fit
+        ):  # beside a free Q, factors rest on details of the spectrum
             return
         while moves := [move for move in self._moves(fit) if move not in tried]:
             tried.update(moves)
             before, fit = fit, _cheapest(fit, *(self._refit(fit, 3, **move._asdict()) for move in moves))
-            if fit is not self.best or (rich and before.cost - fit.cost < MISFIT * cells):
+            if fit is not self.best or (rich and before.cost - fit.cost < self.slight):
                 break
 
     def _moves(self, fit: Fit) -> list[Structure]:
@@ -149,6 +183,10 @@ class Selection:
             if fit.cost < lowest:
                 self.best = fit
         return fit
+
+
+def _is_rich(fit: Fit) -> bool:
+    return fit.structure.same_step or len(fit.parameters.memory) > FEW
 
 
 def _cheapest(*fits: Fit) -> Fit:

@@ -29,6 +29,11 @@ class LaggedSums:
     def depth(self) -> int:
         return len(self.mean) // self.width - 1
 
+    def channel_past(self, lags: int) -> Array:
+        """The covariance of (y[t-1], ..., y[t-lags])."""
+        cells = (self.width * np.arange(1, lags + 1)[:, None] + np.arange(self.n_channels)).ravel()
+        return self.covariance[np.ix_(cells, cells)]
+
 
 @dataclass(frozen=True)
 class Windows:
