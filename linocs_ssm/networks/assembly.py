@@ -18,6 +18,7 @@ from linocs_ssm.networks.result import Network
 
 class Cleaned(NamedTuple):
     trials: Trials  # without outliers and trend
+    inputs: Trials  # without trend
     units: Units  # of those
     trending: list[Array]  # without outliers only
     flags: list[Array]
@@ -104,7 +105,7 @@ def _model(fit: Fit, cleaned: Cleaned, driven: Trials) -> Any:
     b = means[0, :D] - A @ means[1:, :D].ravel() - B @ means[1:, D:].ravel()
     (G, _), (L, _) = _factors(fit)
     Q, R = units.covariance(positive(Q, R) + G @ G.T), units.variances(R + (L**2).sum(1))
-    model = from_coefficients(cleaned.trials, driven, *units.restore(A, b, B), Q, R)
+    model = from_coefficients(cleaned.trials, cleaned.inputs, *units.restore(A, b, B), Q, R)
     if cleaned.parts is not None:
         model.trend_ = cleaned.trend
         model._trend_model_ = TrendModel.of(cleaned.trend, cleaned.parts, cleaned.trending, driven.arrays)

@@ -170,7 +170,7 @@ def infer_weighted(
     with threadpool_limits(threads, user_api="blas"):
         cleaned = _clean(trials, driven, weights, options)
         live = cleaned.units.channels.live
-        arrays, inputs = cleaned.units.standard(cleaned.trials.arrays, driven.arrays)
+        arrays, inputs = cleaned.units.standard(cleaned.trials.arrays, cleaned.inputs.arrays)
         allowed = np.ones((live.sum(),) * 2, bool) if support is None else support[np.ix_(live, live)]
         least, most = _bounds(arrays, inputs[0].shape[1], weights, options)
         slow_terms = _slow_terms(cleaned.trend, weights)
@@ -201,11 +201,12 @@ def _clean(trials: Trials, driven: Trials, weights: Sequence[Array], options: Op
         # What is left of a drift is common to the channels and makes edges, and a term too many costs little.
         trend = replace(trend, degree=trend.degree + 2)
     parts = trend.split(arrays, driven.arrays) if trend else None
-    rest = replace(trials, arrays=arrays if parts is None else parts.rest)
-    units = Units.of(measure(rest), measure(driven, "inputs"))
+    rest = replace(trials, arrays=trend.remove(arrays))
+    held = replace(driven, arrays=trend.remove_from_inputs(driven.arrays)) if trend else driven
+    units = Units.of(measure(rest), measure(held, "inputs"))
     if not units.size:
         raise ValueError(f"Nothing is left of X once {trend} is removed. To keep that, pass detrend=None.")
-    return Cleaned(rest, units, arrays, flags, trend, parts)
+    return Cleaned(rest, held, units, arrays, flags, trend, parts)
 
 
 def _slow_terms(trend: Trend, weights: Sequence[Array]) -> int:

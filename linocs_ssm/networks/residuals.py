@@ -39,7 +39,7 @@ def same_step_links(predictor: Predictor, structure: Structure) -> tuple[Array, 
     precision, own = predictor.precision, predictor.parameters.Q + np.diag(predictor.parameters.R)
     unlinked = np.linalg.inv(predictor.S - own + np.diag(1 / np.linalg.inv(own).diagonal()))
     excess = unlinked - 2 * precision + precision @ predictor.E @ precision
-    root = np.sqrt(precision.diagonal())
+    root = np.sqrt(np.maximum(precision.diagonal(), unlinked.diagonal()))
     links = ((excess + excess.T) / 2 / root / root[:, None] * (1 - np.eye(len(root)))).clip(-0.9999, 0.9999)
     freedom = predictor.sums.count - 3 - len(root) * structure.same_step
     return links, np.arctanh(links) * np.sqrt(max(freedom, 0))

@@ -137,7 +137,7 @@ class Selection:
         A rich fit is not refined while it still lacks lags, nor for gains that are slight beside the data.
         """
         tried, rich = {fit.structure}, _is_rich(fit)
-        if rich and fit.structure.lags == self.least.lags and self._more_lags(self.best)[1] > self.slight:
+        if rich and self._more_lags(self.best)[1] > self.slight:
             return
         if fit.structure.same_step and misfits(
             fit
