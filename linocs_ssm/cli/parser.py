@@ -95,6 +95,7 @@ INFERRING = {
     "drivers": _flag("N", "unrecorded processes that drive the channels"),
     "same_step": {"action": BooleanOptionalAction, "help": "the fit allows for links within one step"},
     "outliers": {"action": BooleanOptionalAction, "help": "treat wild cells and artefacts as missing"},
+    "evoked": {"action": BooleanOptionalAction, "help": "remove the mean over the trials"},
     "detrend": _flag("WHAT", "none, baselines, linear, drift, cycles, or a period in rows", _values),
 }
 SELECTING = {

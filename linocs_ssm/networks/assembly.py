@@ -1,29 +1,18 @@
 """A fit in standard units, as a `Network` in the user's."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from linocs_ssm.data.trends import Components, Trend
 from linocs_ssm.data.trials import Array, Trials
-from linocs_ssm.data.units import Units
 from linocs_ssm.filtering.trends import TrendModel
 from linocs_ssm.linear.estimator import from_coefficients
+from linocs_ssm.networks.cleaning import Cleaned
 from linocs_ssm.networks.estimation import Estimate
 from linocs_ssm.networks.fitting import Fit, positive
 from linocs_ssm.networks.likelihood import lyapunov
 from linocs_ssm.networks.pvalues import EdgeTests, pooled
 from linocs_ssm.networks.result import Network
-
-
-class Cleaned(NamedTuple):
-    trials: Trials  # without outliers and trend
-    inputs: Trials  # without trend
-    units: Units  # of those
-    trending: list[Array]  # without outliers only
-    flags: list[Array]
-    trend: Trend
-    parts: Components | None
 
 
 def assemble(estimate: Estimate, cleaned: Cleaned, driven: Trials, title: str) -> Network:
@@ -57,6 +46,7 @@ def assemble(estimate: Estimate, cleaned: Cleaned, driven: Trials, title: str) -
         driver_memory=driver_memory,
         shared_noise_memory=noise_memory,
         cross_checked=estimate.cross_checked,
+        evoked=cleaned.evoked,
         trend=cleaned.trend,
         outliers=cleaned.trials.per_row(cleaned.flags),
         removed=_removed(fit, cleaned),
@@ -116,6 +106,8 @@ def _removed(fit: Fit, cleaned: Cleaned) -> dict[str, Array]:
     """Each nuisance's share of each channel's variance, outliers apart."""
     R, L, units, D = fit.parameters.R, _factors(fit)[1][0], cleaned.units, len(fit.active)
     variances = {}
+    if cleaned.evoked.size:
+        variances["evoked response"] = cleaned.evoked[: int(np.median(cleaned.trials.lengths))].var(0)
     if cleaned.parts is not None:
         variances["baselines and drift"] = np.vstack(cleaned.parts.slow).var(0)
         variances["cycles"] = np.vstack(cleaned.parts.cycles).var(0)

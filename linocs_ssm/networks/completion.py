@@ -40,8 +40,11 @@ def drawn(windows: Windows, missing: Array, predictor: Predictor, rng: np.random
         table[missing] = cells
         return table
 
-    stiffness, (rows_of, channels_of) = sum(own[:, :D].T @ own[:, :D] for own in maps), missing.nonzero()
-    whole, row_inverse = missing.all(1)[rows_of], np.linalg.inv(stiffness)
+    stiffness, (rows_of, channels_of) = (
+        np.sum([own[:, :D].T @ own[:, :D] for own in maps], 0),
+        missing.nonzero(),
+    )
+    whole, row_inverse = missing.sum(1)[rows_of] == D, np.linalg.inv(stiffness)
 
     def guess(cells: Array) -> Array:
         step = cells / stiffness.diagonal()[channels_of]
@@ -59,9 +62,7 @@ def drawn(windows: Windows, missing: Array, predictor: Predictor, rng: np.random
 
 
 def averaged(draws: list[LaggedSums]) -> LaggedSums:
-    covariance, mean = (
-        sum(getattr(own, name) for own in draws) / len(draws) for name in ("covariance", "mean")
-    )
+    covariance, mean = (np.mean([getattr(own, name) for own in draws], 0) for name in ("covariance", "mean"))
     return replace(draws[0], covariance=covariance, mean=mean)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
@@ -166,6 +166,9 @@ def maximise(
             table[mask] = vector[first:last]
         return Parameters(*tables)._replace(Q=(tables[-1] + tables[-1].T) / 2)
 
+    def packed(step: Callable[[Parameters], Parameters], gradient: Array) -> Array:
+        return pack(step(unpack(gradient)))
+
     floor = LEAST_Q / 2 / Predictor(start, structure.lags, sums).precision.diagonal()
     errors = start.Q + np.diag(start.R + floor)
     whiten, R_price = np.linalg.inv(np.linalg.cholesky(errors)), R_PRICE / errors.diagonal()
@@ -201,7 +204,7 @@ def maximise(
         found = minimise(
             objective,
             vector,
-            precondition=lambda g, step=step: pack(step(unpack(g))),
+            precondition=partial(packed, step),
             lower=lower,
             max_iter=steps,
             tol=0,

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from linocs_ssm.data.lags import stack_lags
-from linocs_ssm.data.trends import find_trend
 from linocs_ssm.data.trials import Array, read_rows
+from linocs_ssm.networks.cleaning import network_trend
+from linocs_ssm.networks.evoked import is_evoked
 from linocs_ssm.networks.initialisation import count_factors
 from linocs_ssm.networks.outliers import bridged, find_outliers
 
@@ -23,10 +24,11 @@ def visible_flaws(arrays: Sequence[Any], inputs: Sequence[Array] | None = None) 
     driven = [u[: len(y)] for u, y in zip(inputs or [y[:, :0] for y in trials], trials, strict=False)]
     flags = find_outliers(trials, [np.ones(len(y), bool) for y in trials])
     trials = [np.where(own, np.nan, y) for own, y in zip(flags, trials, strict=True)]
-    trend = find_trend(trials, driven)
+    trend = network_trend(trials, driven)
     found = {
         "outliers": any(own.any() for own in flags),
         "trials with their own baselines": trend.baselines and not trend.degree,
+        "an evoked response": not driven[0].size and is_evoked(trials, [np.ones(len(y)) for y in trials]),
         "drift": trend.degree,
         "a cycle": trend.periods,
         "shared noise or an unrecorded driver": _has_common_source(

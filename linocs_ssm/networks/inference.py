@@ -15,14 +15,15 @@ from linocs_ssm.data.diagnostics import warn_of_flaws
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.options import check_choice, check_count, check_shared, check_support
 from linocs_ssm.data.spread import measure
-from linocs_ssm.data.trends import Trend, find_trend, trend_options
+from linocs_ssm.data.trends import trend_options
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials, read_rows
 from linocs_ssm.data.units import Units
 from linocs_ssm.lookahead.running import draw_seed, progress
-from linocs_ssm.networks.assembly import Cleaned, assemble
+from linocs_ssm.networks.assembly import assemble
+from linocs_ssm.networks.cleaning import clean, slow_terms
 from linocs_ssm.networks.estimation import Estimation
 from linocs_ssm.networks.likelihood import Structure
-from linocs_ssm.networks.outliers import bridged, find_outliers
+from linocs_ssm.networks.outliers import bridged
 from linocs_ssm.networks.result import Network
 
 MOST_STATES = 1000  # channels and inputs, times lags
@@ -42,6 +43,7 @@ def infer_network(
     drivers: int | str = "auto",
     same_step: bool | str = "auto",
     outliers: bool = True,
+    evoked: bool | str = "auto",
     detrend: Any = "auto",
     random_state: Any = 0,
     n_jobs: int | None = None,
@@ -70,6 +72,9 @@ def infer_network(
         Whether the fit allows for links within one step. They are tested and reported either way.
     outliers : bool
         Whether to look for wild cells and brief artefacts, and treat those found as missing.
+    evoked : bool or "auto"
+        Whether to remove the mean over the trials, counted from their first rows. It needs 5 trials. "auto"
+        leaves it where there are inputs, which are then taken to explain it.
     detrend : "auto", None, "baselines", "linear", "drift", "cycles", a period in rows, or a list of these
         What to remove from each trial first, as for `LinearLinocs`.
     random_state : int, Generator or None
@@ -99,6 +104,7 @@ def infer_network(
         drivers,
         same_step,
         outliers,
+        evoked,
         detrend,
         random_state,
         n_jobs,
@@ -118,6 +124,7 @@ class Options:
     drivers: int | str = "auto"
     same_step: bool | str = "auto"
     outliers: bool = True
+    evoked: bool | str = "auto"
     detrend: Any = "auto"
     random_state: Any = 0
     n_jobs: int | None = None
@@ -126,7 +133,7 @@ class Options:
         check_shared(self)
         trend_options(self.detrend)
         check_choice("outliers", self.outliers, [True, False])
-        for name in ("channel_noise", "same_step"):
+        for name in ("channel_noise", "same_step", "evoked"):
             check_choice(name, getattr(self, name), ["auto", True, False])
         for name in ("shared_noise", "drivers"):
             check_count(name, getattr(self, name), least=0, also=["auto", True, False])
@@ -168,52 +175,26 @@ def infer_weighted(
     support = check_support(options.support, trials.labels)
     threads = effective_n_jobs(options.n_jobs) if trials.n_channels >= THREADED else 1
     with threadpool_limits(threads, user_api="blas"):
-        cleaned = _clean(trials, driven, weights, options)
-        live = cleaned.units.channels.live
+        cleaned = clean(trials, driven, weights, options)
+        weights, live = cleaned.weights, cleaned.units.channels.live
         arrays, inputs = cleaned.units.standard(cleaned.trials.arrays, cleaned.inputs.arrays)
         allowed = np.ones((live.sum(),) * 2, bool) if support is None else support[np.ix_(live, live)]
         least, most = _bounds(arrays, inputs[0].shape[1], weights, options)
-        slow_terms = _slow_terms(cleaned.trend, weights)
+        terms = slow_terms(cleaned.trend, weights)
         tick = partial(next, progress(count(), title or "network"))
-        estimate = Estimation(arrays, inputs, weights, allowed, least, most, slow_terms, rng, tick).run()
+        estimate = Estimation(arrays, inputs, weights, allowed, least, most, terms, rng, tick).run()
     return assemble(estimate, cleaned, driven, title)
 
 
 def usable_rows(arrays: Sequence[Array], weights: Sequence[Array], lags: int) -> float:
     """The weight of the rows that have a value, and one in the row before, after a trial's first `lags`."""
-    present = (~np.isnan(y).all(1) for y in arrays)
+    present = (np.asarray(~np.isnan(y).all(1)) for y in arrays)
     return float(
         sum(
             own[lags:] @ (seen[lags:] & seen[lags - 1 : -1])
             for own, seen in zip(weights, present, strict=True)
         )
     )
-
-
-def _clean(trials: Trials, driven: Trials, weights: Sequence[Array], options: Options) -> Cleaned:
-    flags = [np.zeros(y.shape, bool) for y in trials.arrays]
-    if options.outliers:
-        flags = find_outliers(trials.arrays, [own > 0.5 for own in weights])
-    arrays = [np.where(own, np.nan, y) for own, y in zip(flags, trials.arrays, strict=True)]
-    wanted = trend_options(options.detrend) or {}
-    trend = find_trend(arrays, driven.arrays, **wanted) if wanted else Trend()
-    if trend.degree and isinstance(wanted["drift"], (str, bool)):
-        # What is left of a drift is common to the channels and makes edges, and a term too many costs little.
-        trend = replace(trend, degree=trend.degree + 2)
-    parts = trend.split(arrays, driven.arrays) if trend else None
-    rest = replace(trials, arrays=trend.remove(arrays))
-    held = replace(driven, arrays=trend.remove_from_inputs(driven.arrays)) if trend else driven
-    units = Units.of(measure(rest), measure(held, "inputs"))
-    if not units.size:
-        raise ValueError(f"Nothing is left of X once {trend} is removed. To keep that, pass detrend=None.")
-    return Cleaned(rest, held, units, arrays, flags, trend, parts)
-
-
-def _slow_terms(trend: Trend, weights: Sequence[Array]) -> int:
-    """The terms of the trials' baselines and drifts, beyond the one mean that every fit has."""
-    if not (trend.baselines or trend.degree):
-        return 0
-    return max(round(sum(own.mean() * (1 + min(trend.degree, len(own) // 10)) for own in weights)) - 1, 0)
 
 
 def _bounds(

@@ -35,7 +35,7 @@ def find_outliers(arrays: Sequence[Array], judged: Sequence[Array]) -> list[Arra
             filled = np.vstack([bridged(y) for y in _split(np.where(own, np.nan, rows), lengths)])
             filled = np.nan_to_num(filled - np.nanmedian(rows, 0))
             fit = _autoregression(filled, present & has_past[:, None])
-            new = _artefacts(filled, fit, has_past)[:, None] | _wild_cells(fit, present, own.any())
+            new = _artefacts(filled, fit, has_past)[:, None] | _wild_cells(fit, present, bool(own.any()))
             if not (new := new & present & np.concatenate(judged)[:, None]).any():
                 break
             own |= new

@@ -18,7 +18,7 @@ class EdgeTests(NamedTuple):
     @property
     def tested(self) -> Array:
         (D, S), lags = self.z.shape, self.stderr.shape[1] // max(self.z.shape[1], 1)
-        return np.isfinite(self.stderr).reshape(D, lags, S).any(1)
+        return np.asarray(np.isfinite(self.stderr).reshape(D, lags, S).any(1))
 
 
 def as_normal(t: Array, freedom: Array) -> Array:

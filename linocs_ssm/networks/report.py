@@ -10,6 +10,7 @@ from linocs_ssm.networks.graphs import check_selection
 from linocs_ssm.networks.pvalues import evidence_in
 
 POWER = 0.8
+MANY = 0.04  # of the cells, as outliers
 
 
 def network_summary(network: Any, fdr: float) -> str:
@@ -75,7 +76,7 @@ def detectable_size(result: Any, fdr: float) -> float:
     return float(np.median(errors) * (stats.norm.isf(level / 2) + stats.norm.ppf(POWER)))
 
 
-def counted(number: int, noun: str) -> str:
+def counted(number: Any, noun: str) -> str:
     return f"{number:,} {noun}{'s' * int(number != 1)}"
 
 
@@ -97,6 +98,8 @@ def _allowances(network: Any) -> list[str]:
         drivers, kept = counted(len(network.driver_memory), "unrecorded driver"), network.driver_memory
         memory = listed(f"{own:.2f}" for own in kept)
         lines.append(f"{drivers}, {share('unrecorded drivers')}, with a memory of {memory} from row to row.")
+    if "evoked response" in network.removed:
+        lines.append(f"An evoked response that the trials share, {share('evoked response')}.")
     if network.trend:
         lines.append(f"Removed first: {network.trend}.")
     flags = np.vstack(network.outliers) if isinstance(network.outliers, list) else network.outliers
@@ -105,5 +108,7 @@ def _allowances(network: Any) -> list[str]:
         artefacts = f", with artefacts across the channels in {counted(rows, 'row')}" * bool(rows)
         lines.append(
             f"Outliers, treated as missing: {counted(flags.sum(), 'cell')} ({flags.mean():.2%}){artefacts}."
+            + " So many may be bursts of the signal itself: compare with outliers=False."
+            * bool(flags.mean() > MANY)
         )
     return lines

@@ -106,6 +106,8 @@ class Network(TestedEdges):
     cross_checked : bool
         Whether the model fitted so poorly that each edge was also tested by a plain regression. It then has
         the weaker of the two results.
+    evoked : (rows of the longest trial, D)
+        The mean over the trials that was removed, or no rows. The model's forecasts leave it out.
     trend : Trend
         The `baselines`, the `degree` of the drift, and the `periods` of the cycles that were removed.
     outliers : boolean array (T, D), or a list of them
@@ -134,6 +136,7 @@ class Network(TestedEdges):
     shared_noise_memory: Array
     driver_memory: Array
     cross_checked: bool
+    evoked: Array
     trend: Trend
     outliers: Any
     removed: dict[str, Array]

@@ -12,7 +12,7 @@ SLIGHT = 0.005  # nats for each cell: a difference in the likelihood that change
 
 
 def misfits(fit: Fit) -> bool:
-    """Whether a dense regression on more lags predicts clearly better, once both have paid for their weights."""
+    """Whether a dense regression on more lags predicts clearly better, by more than it overfits."""
     sums = fit.predictor.sums
     D, width, count = sums.n_channels, sums.width, sums.count
     lags = min(fit.structure.lags + 2, sums.depth, int(count / 3 - D) // width)

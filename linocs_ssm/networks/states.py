@@ -81,7 +81,7 @@ def _weights(states: Any, trials: Trials) -> dict[Any, list[Array]]:
     """For each state, the weight of each row of each trial."""
     import pandas as pd
 
-    if isinstance(states, (str, dict)) or not np.iterable(states):
+    if isinstance(states, (str, dict)) or not hasattr(states, "__len__"):
         raise ValueError(
             f"states is a {type(states).__name__}. Pass a fitted SwitchingLinocs, labels, or probabilities "
             "such as those of an ssm model's expected_states."

@@ -100,7 +100,7 @@ def _links(links: Any, labels: list[str], ax: Axes) -> None:
 
 def _removed(network: Network, labels: list[str], ax: Axes) -> None:
     shares = np.array(list(network.removed.values()))
-    pairs = zip(shares, shares.cumsum(0) - shares, (*COLOURS[:4], GREY), strict=False)
+    pairs = zip(shares, shares.cumsum(0) - shares, (*COLOURS[:4], GREY, COLOURS[5]), strict=False)
     bars = [ax.bar(range(len(labels)), own, bottom=below, color=colour) for own, below, colour in pairs]
     open_axes(ax).set(ylim=(0, 1.3), yticks=[0, 0.25, 0.5, 0.75, 1], ylabel="share of the variance")
     _name_channels(ax.xaxis, labels, 90)
@@ -109,7 +109,8 @@ def _removed(network: Network, labels: list[str], ax: Axes) -> None:
 
 
 def _loadings(network: Network, labels: list[str], ax: Axes) -> None:
-    scales, lines, names = np.where(network.scales > 0, network.scales, 1), [], []
+    scales, names = np.where(network.scales > 0, network.scales, 1), []
+    lines: list[Any] = []
     for name, loadings, marker in (
         ("shared noise", network.shared_noise, "s"),
         ("driver", network.drivers, "o"),

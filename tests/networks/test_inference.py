@@ -17,7 +17,8 @@ A[[1, 2, 4, 0], [0, 1, 3, 5]] = 0.25, -0.25, 0.2, 0.2
 EDGES = (A != 0) & OFF
 LOADING = np.array([1, 0.8, -0.7, 0.9, 0.6, -1])
 WORDS = {"shared noise": "shared noise", "driver": "unrecorded", "outliers": "outliers", "cycle": "period"}
-WORDS |= {"artefacts": "outliers", "drift": "drift", "baselines": "baseline"}
+WORDS |= {"artefacts": "outliers", "drift": "drift", "baselines": "baseline", "evoked": "evoked"}
+WORDS |= {"slow driver": "unrecorded"}
 
 
 def run(kicks, *operators):
@@ -36,7 +37,10 @@ def record(*flaws, seed=0, n_rows=T):
     )
     if "driver" in flaws:
         kicks += signal.lfilter([0.4], [1, -0.9], common[:, :1], axis=0) * LOADING
+    if "slow driver" in flaws:
+        kicks += signal.lfilter([0.08], [1, -0.98], common[:, :1], axis=0) * LOADING
     added = {
+        "evoked": 4 * LOADING * np.exp(-(((t % 50 - 15 - np.arange(D)) / 4) ** 2)),
         "shared noise": common[:, 1:] * LOADING,
         "outliers": (rng.random(noise.shape) < 0.005) * 20,
         "artefacts": (t % 300 > 295) * 12 * LOADING,
@@ -45,7 +49,7 @@ def record(*flaws, seed=0, n_rows=T):
         "baselines": 3 * rng.normal(size=(30, D))[t[:, 0] * 30 // n_rows],
     }
     y = run(kicks, A) + 0.4 * noise + sum(added.get(flaw, 0) for flaw in flaws)
-    return np.array_split(y, 30) if "baselines" in flaws else y
+    return np.array_split(y, 30) if {"baselines", "evoked"} & set(flaws) else y
 
 
 @cache
@@ -66,7 +70,9 @@ def test_the_edges_are_found_and_the_summary_names_the_flaws_that_are_there(flaw
     assert abs(network.model.A_ - A).max() < 0.13
     text = network.summary().lower()
     assert {word for word in WORDS.values() if word in text} == {WORDS[flaw] for flaw in flaws}
-    assert bool(visible_flaws(X if isinstance(X := record(*flaws), list) else [X])) == bool(flaws)
+    if flaws != ("slow driver",):  # only the fit shows that one
+        assert bool(visible_flaws(X if isinstance(X := record(*flaws), list) else [X])) == bool(flaws)
+    assert not network.cross_checked
 
 
 def test_the_result_holds_the_loadings_and_the_flagged_cells():
@@ -90,6 +96,32 @@ def test_p_values_are_uniform_where_there_is_no_edge(case):
         p.extend(infer_network(X, detrend=None, **fixed).p_values[OFF & ~EDGES])
     assert stats.kstest(p, "uniform").pvalue > 0.01
     assert np.mean(np.array(p) < 0.05) < 0.09
+
+
+def test_short_trials_lose_their_baselines_only_if_they_have_them():
+    trials = record().reshape(-1, 15, D)
+    assert not infer_network(trials).trend
+    network = infer_network(trials + 3 * np.random.default_rng(0).normal(size=(len(trials), 1, D)))
+    assert network.trend.baselines
+    np.testing.assert_array_equal(reported(network), EDGES)
+
+
+def test_where_the_model_misfits_no_edge_has_more_evidence_than_a_plain_regression_gives_it():
+    y = signal.lfilter([1], [1, -0.3, 0.5], run(np.random.default_rng(0).normal(size=(T, D)), A), axis=0)
+    y += np.random.default_rng(1).normal(size=(T, 1)) * LOADING
+    network = infer_network(y, lags=1, shared_noise=1, drivers=0, same_step=False)
+    plain = infer_network(y, lags=1, shared_noise=0, drivers=0, same_step=False, channel_noise=False)
+    assert network.cross_checked and "plain regression" in network.summary() and not plain.cross_checked
+    assert (abs(network.z) <= np.maximum(abs(plain.z), 1) + 1e-6).all()
+
+
+def test_a_slow_input_keeps_its_weight_when_a_drift_is_removed():
+    rng, B = np.random.default_rng(0), np.array([0.5, 0, 0, 0.3, 0, 0])
+    u = signal.lfilter([0.2], [1, -0.99], rng.normal(size=T))
+    y = run(rng.normal(size=(T, D)) + np.outer(u, B), A) + np.outer(np.linspace(0, 20, T), LOADING)
+    network = infer_network(y, u, detrend="drift")
+    assert (abs(network.inputs.estimate[:, 0] - B) < 3 * network.inputs.stderr[:, 0]).all()
+    np.testing.assert_array_equal(reported(network), EDGES)
 
 
 def test_a_delayed_edge_gets_its_lag():
@@ -183,6 +215,7 @@ def test_a_network_saves_loads_and_pickles(tmp_path):
         (record(), {"drivers": 6}, "fewer than the 6 channels"),
         (record(), {"drivers": -1}, "drivers=-1"),
         (record(), {"same_step": "yes"}, "same_step='yes'"),
+        (record(), {"evoked": True}, "at least 5 trials"),
         (record(), {"lags": 0}, "lags=0"),
     ],
 )
