@@ -10,7 +10,7 @@ from linocs_adapters.ssm.components import OPTIONS, Lookahead, adopt, has_operat
 from linocs_adapters.ssm.host import running, ssm
 from linocs_adapters.ssm.repairs import repair
 from linocs_ssm.data.messages import warn
-from linocs_ssm.data.trials import Array, as_inputs, as_trials
+from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
 
 KEYWORDS = {"observations": "observation_kwargs", "dynamics": "dynamics_kwargs"}
 
@@ -81,9 +81,14 @@ def warn_if_stock(part: Any, role: str) -> None:
 def admit(model: Any, datas: Any, inputs: Any, masks: Any, tags: Any) -> Data:
     """The four lists in full. NaN moves to the masks, and masked cells are interpolated, as ssm expects."""
     trials = as_trials(datas, argument="datas", n_channels=getattr(model, "N", model.D))
-    driven = _inputs(model, inputs, trials.lengths)
+    driven = _inputs(model, inputs, trials)
     present = [~np.isnan(rows) for rows in trials.arrays]
     if masks is not None:
+        if not all(line.is_plain for line in trials.timelines.values()):
+            raise ValueError(
+                "The index of datas is out of order or leaves out steps, so masks cannot be matched to it. "
+                "Mark the missing cells with NaN instead."
+            )
         masks = [np.asarray(mask, bool) for mask in _listed(masks)]
         if [mask.shape for mask in masks] != [rows.shape for rows in present]:
             raise ValueError("masks must hold one boolean array for each trial, of that trial's shape.")
@@ -109,10 +114,10 @@ def with_steps(data: Data, lags: int) -> Data:
     return Data(*map(list, zip(*kept, strict=True)))
 
 
-def _inputs(model: Any, inputs: Any, lengths: list[int]) -> list[Array]:
+def _inputs(model: Any, inputs: Any, trials: Trials) -> list[Array]:
     if inputs is None:
-        return [np.zeros((length, model.M)) for length in lengths]
-    driven = as_inputs(inputs if any(map(np.size, _listed(inputs))) else None, lengths).arrays
+        return [np.zeros((length, model.M)) for length in trials.lengths]
+    driven = as_inputs(inputs if any(map(np.size, _listed(inputs))) else None, trials).arrays
     # A part that was built by hand may take more inputs than its model.
     width, M = driven[0].shape[1], max(getattr(part, "M", 0) for part in (model, *vars(model).values()))
     if width < M:

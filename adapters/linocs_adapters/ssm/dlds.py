@@ -1,6 +1,7 @@
 """Decomposed dynamics inside ssm's Laplace-EM, which learns the emissions and the latent states."""
 
 import copy
+import numbers
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -23,6 +24,7 @@ from linocs_ssm.filtering.model import StateSpace
 from linocs_ssm.latent.emissions import Evidence, Sequences
 from linocs_ssm.latent.inference import LatentFit, smooth
 from linocs_ssm.latent.start import split_noise, start_behind, with_likeliest_noise
+from linocs_ssm.lookahead.operators import Operators, Step, mean_over
 
 __all__ = ["DLDS"]
 
@@ -242,6 +244,18 @@ class DLDS(LDS):
         elbos, posterior = super().approximate_posterior(*data, **kwargs)
         posterior.coefficients_ = [tag.path.coefficients for tag in data.tags]
         return elbos, posterior
+
+    def _operators(self, step: Step = None, trial: int | None = None) -> Operators:
+        solution = self.dynamics._solution
+        if solution is None:
+            raise ValueError("This DLDS has no operators yet. Call fit first.")
+        if (step, trial) == (None, None):
+            unused = ~np.vstack(self.coefficients_).any(0)
+            titles = [f"operator {j}{' (unused)' * bool(idle)}" for j, idle in enumerate(unused)]
+            return Operators.of(self.basis_, solution.input_basis(), titles)
+        A, B = self.A_, [own.path.B for own in self.dynamics.trials]
+        title = f"step {step}" if isinstance(step, numbers.Integral) else "mean over time"
+        return Operators.of(mean_over(A, step, trial), mean_over(B, step, trial), [title])
 
     def _admit(self, *given: Any, learning: bool = True) -> Data:
         data = super()._admit(*given, learning=learning)

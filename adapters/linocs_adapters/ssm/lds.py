@@ -18,7 +18,7 @@ from linocs_adapters.ssm.initialization import (
     lookahead_start,
     start_emissions,
 )
-from linocs_adapters.ssm.readout import check_dimensions, check_observations
+from linocs_adapters.ssm.observed import check_dimensions, check_observations
 from linocs_adapters.ssm.updates import DynamicsUpdate
 from linocs_adapters.ssm.views import chain_of, dynamics_of, emissions_of, sequences_of
 from linocs_ssm.data.messages import listed, warn
@@ -30,7 +30,6 @@ from linocs_ssm.latent.inference import filter_states, infer
 __all__ = ["LDS", "SLDS"]
 
 RESTARTS = 3
-HELD = SimpleNamespace(params=(), m_step=lambda *args, **kwargs: None)  # dynamics that ssm leaves alone
 
 
 def check_fit_options(kwargs: dict[str, Any]) -> None:
@@ -173,6 +172,8 @@ class SLDS(ssm.SLDS):
     def _take(self, start: Start) -> None:
         self.init_state_distn, self.transitions = start.arhmm.init_state_distn, start.arhmm.transitions
         self.dynamics, self.updates_ = start.arhmm.observations, [start.kind]
+        if self._owns_update:
+            self.dynamics._fitted_like(self.dynamics if start.kind == "lookahead" else None)
 
     def _dynamics_update(self, data: Data, alpha: float | None) -> Any:
         return DynamicsUpdate(self, data, alpha) if self._owns_update else None
@@ -231,7 +232,7 @@ class SLDS(ssm.SLDS):
         twin = copy.copy(self)
         if self._update is not None:
             self._update()
-            twin.dynamics = HELD
+            twin.dynamics = SimpleNamespace(params=np.zeros(1), m_step=lambda *args, **kwargs: None)
         ssm.SLDS._fit_laplace_em_params_update(twin, *args)
 
     def _states_at_mean(self, posterior: Any, data: Data) -> tuple[list[Array], list[Any]]:

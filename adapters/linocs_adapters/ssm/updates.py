@@ -50,6 +50,7 @@ class DynamicsUpdate:
             new = exact_update(old, latents, self.sequences, probabilities, self.prior)
             kind, new = "exact", blend(old, new, self.alpha or 0.0)
         set_dynamics(part, replace(new, A=part.settings.hold(new.A)))
+        part._fitted_like()
         return "lookahead" if self.look_ahead(states, latents, old) else kind
 
     def look_ahead(self, states: list[Any], latents: Posterior, old: StateSpace) -> bool:
@@ -74,6 +75,7 @@ class DynamicsUpdate:
         )
         if ours > theirs:
             set_dynamics(part, proposed)
+            part._fitted_like(self.proposer)
         return ours > theirs
 
     def _sampled(self, states: list[Any], xs: list[Any]) -> StateSpace:

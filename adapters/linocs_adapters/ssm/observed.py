@@ -1,4 +1,4 @@
-"""What a latent model's emissions accept, and what they show of the latent state."""
+"""What a latent model's emissions accept."""
 
 from typing import Any
 
