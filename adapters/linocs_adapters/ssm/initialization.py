@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linocs_adapters.ssm import host, repairs
-from linocs_adapters.ssm.arguments import Data
+from linocs_adapters.ssm.arguments import Data, admit
 from linocs_adapters.ssm.components import Lookahead, adopt
 from linocs_adapters.ssm.hmm import HMM
 from linocs_adapters.ssm.views import (
@@ -119,10 +119,7 @@ def lookahead_start(model: Any, data: Data, linear: LatentFit, restarts: int, **
         arhmm = as_arhmm(model, one_step)
         with warnings.catch_warnings():  # what they would say of the projection is judged below
             warnings.simplefilter("ignore", UserWarning)
-            arhmm.fit(*latents, **options)
-        states = np.vstack([arhmm.expected_states(*trial)[0] for trial in zip(*latents, strict=True)]).argmax(
-            1
-        )
+            states = _fit_states(arhmm, latents, options, quickly=not one_step)
         if one_step:
             arhmm.observations.settings = part.settings
         dynamics = dynamics_of(arhmm.observations)
@@ -165,6 +162,24 @@ def one_step_copy(part: Lookahead) -> Lookahead:
 def has_free_loadings(part: Any) -> bool:
     """Whether the emissions are one of ssm's own linear kinds, whose C its `initialize` would set."""
     return _is_stock(part) and hasattr(part, "Cs")
+
+
+def _fit_states(arhmm: HMM, latents: Data, options: dict[str, Any], quickly: bool) -> Array:
+    """Fit the AR-HMM, and return each row's most likely state.
+
+    Transitions that depend on the latents or inputs take nearly all of a fit's time. So `quickly` finds the
+    states with fixed ones, and fits the model's own to those states once.
+    """
+    own, kinds = arhmm.transitions, host.ssm.transitions
+    fixed = isinstance(own, kinds.StationaryTransitions) and not isinstance(own, kinds.InputDrivenTransitions)
+    if quickly and not fixed and arhmm.K > 1:
+        arhmm.transitions = kinds.StationaryTransitions(arhmm.K, arhmm.D)
+    arhmm.fit(*latents, **options)
+    found = [arhmm.expected_states(*trial)[0] for trial in zip(*latents, strict=True)]
+    if arhmm.transitions is not own:
+        arhmm.transitions = own
+        own.m_step([(p, p[:-1, :, None] * p[1:, None], None) for p in found], *admit(arhmm, *latents))
+    return np.vstack(found).argmax(1)
 
 
 def _learns_noise(part: Any) -> bool:
