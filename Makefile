@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench reproduce
+.PHONY: demo test lint docs bench reproduce
 
 demo: .venv/.ready
 	$(BIN)/linocs demo
@@ -14,6 +14,10 @@ lint: .venv/.dev-ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual, in site/. Any warning fails the build.
+docs: .venv/.dev-ready
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: .venv/.dev-ready
 	$(BIN)/python benchmarks/speed.py

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,10 @@ import numpy as np
 from linocs_adapters.ssm.components import OPTIONS, Lookahead, adopt, has_operator
 from linocs_adapters.ssm.host import running, ssm
 from linocs_adapters.ssm.repairs import repair
+from linocs_adapters.ssm.views import with_gaps
+from linocs_ssm.data.diagnostics import warn_of_flaws
 from linocs_ssm.data.messages import warn
+from linocs_ssm.data.spread import measure
 from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials
 
 KEYWORDS = {"observations": "observation_kwargs", "dynamics": "dynamics_kwargs"}
@@ -83,12 +87,12 @@ def admit(model: Any, datas: Any, inputs: Any, masks: Any, tags: Any) -> Data:
     trials = as_trials(datas, argument="datas", n_channels=getattr(model, "N", model.D))
     driven = _inputs(model, inputs, trials)
     present = [~np.isnan(rows) for rows in trials.arrays]
+    if not all(line.is_plain for line in trials.timelines.values()):
+        cause = "The index of datas is out of order or leaves out steps"
+        if masks is not None:
+            raise ValueError(f"{cause}, so masks cannot be matched to it. Mark missing cells with NaN.")
+        warn(f"{cause}. The results have a row for every step, in time order.")
     if masks is not None:
-        if not all(line.is_plain for line in trials.timelines.values()):
-            raise ValueError(
-                "The index of datas is out of order or leaves out steps, so masks cannot be matched to it. "
-                "Mark the missing cells with NaN instead."
-            )
         masks = [np.asarray(mask, bool) for mask in _listed(masks)]
         if [mask.shape for mask in masks] != [rows.shape for rows in present]:
             raise ValueError("masks must hold one boolean array for each trial, of that trial's shape.")
@@ -101,6 +105,12 @@ def admit(model: Any, datas: Any, inputs: Any, masks: Any, tags: Any) -> Data:
         for rows, mask in zip(trials.arrays, present, strict=True)
     ]
     return Data(filled, driven, present, tags)
+
+
+def warn_of_strays(data: Data) -> None:
+    """Of marks for missing values, and of counters. The model's own sizes rule out swapped axes."""
+    trials = as_trials(with_gaps(data.datas, data.masks))
+    warn_of_flaws(replace(trials, names=trials.labels), measure(trials).deviation, detrended=True)
 
 
 def with_steps(data: Data, lags: int) -> Data:

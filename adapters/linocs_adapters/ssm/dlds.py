@@ -10,7 +10,7 @@ import autograd.numpy as anp
 import numpy as np
 
 from linocs_adapters.ssm import host, posteriors
-from linocs_adapters.ssm.arguments import Data
+from linocs_adapters.ssm.arguments import Data, warn_of_strays
 from linocs_adapters.ssm.host import ssm
 from linocs_adapters.ssm.initialization import has_free_loadings, start_emissions
 from linocs_adapters.ssm.lds import LDS, check_fit_options
@@ -227,6 +227,7 @@ class DLDS(LDS):
         check_choice("parameters_update", kwargs.get("parameters_update", "mstep"), ["mstep"])
         check_fit_options(kwargs)
         data, num_init_iters = self._admit(datas, inputs, masks, tags), kwargs.pop("num_init_iters", 25)
+        warn_of_strays(data)
         if initialize:
             self.initialize(*data, num_init_iters=num_init_iters)
         else:

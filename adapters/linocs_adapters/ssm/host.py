@@ -26,9 +26,7 @@ from tqdm.auto import trange
 def _import_ssm() -> Any:
     found = find_spec("ssm")
     if found is None or found.origin is None:  # a bare folder named ssm, such as a clone, has no origin
-        raise ImportError(
-            "Switching models need Linderman's ssm, which is not installed. Run: linocs install-ssm"
-        )
+        raise ImportError("This needs Linderman's ssm, which is not installed. Run: linocs install-ssm")
     try:
         if find_spec("autograd.scipy.misc") is None:  # the release imports logsumexp from there
             misc = sys.modules["autograd.scipy.misc"] = ModuleType("autograd.scipy.misc")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from linocs_adapters.ssm import host, posteriors
-from linocs_adapters.ssm.arguments import Data, admit, build, refuse_options, warn_if_stock
+from linocs_adapters.ssm.arguments import Data, admit, build, refuse_options, warn_if_stock, warn_of_strays
 from linocs_adapters.ssm.components import Lookahead
 from linocs_adapters.ssm.host import ssm
 from linocs_adapters.ssm.initialization import (
@@ -116,6 +116,7 @@ class SLDS(ssm.SLDS):
                 "ssm's Laplace-EM needs lags=1. Use more latent dimensions instead, "
                 "or method='bbvi' with variational_posterior='mf'."
             )
+        warn_of_strays(data)
         self.updates_ = ["given"]
         if initialize:
             self.initialize(
@@ -232,7 +233,7 @@ class SLDS(ssm.SLDS):
         twin = copy.copy(self)
         if self._update is not None:
             self._update()
-            twin.dynamics = SimpleNamespace(params=np.zeros(1), m_step=lambda *args, **kwargs: None)
+            twin.dynamics = SimpleNamespace(params=(0.0,), m_step=lambda *args, **kwargs: None)
         ssm.SLDS._fit_laplace_em_params_update(twin, *args)
 
     def _states_at_mean(self, posterior: Any, data: Data) -> tuple[list[Array], list[Any]]:

@@ -14,9 +14,9 @@ def seeded():
 def updates(monkeypatch):
     """The horizons that each call of the real M-step used, from here on."""
     seen = []
-    for name in ("start", "update"):
+    for name, real in (("start", MStep.start), ("update", MStep.update)):
 
-        def spy(step, *args, real=vars(MStep)[name], **kwargs):
+        def spy(step, *args, real=real, **kwargs):
             result = real(step, *args, **kwargs)
             seen.append(max(used.horizon for used in step.used))
             return result

@@ -10,7 +10,7 @@ from autograd import hessian
 
 import linocs_adapters.ssm as ssm
 from linocs_adapters.ssm import host
-from linocs_ssm import synthetic
+from linocs_ssm import synthetic, to_networkx
 
 SYSTEM = synthetic.pseudo_switching(900, noise=0, dwell=80, random_state=1)
 C = np.random.default_rng(0).normal(size=(8, 3))
@@ -83,6 +83,26 @@ def test_trials_gaps_and_inputs_fit_and_a_fit_can_go_on():
     model.fit(trials, inputs=inputs, num_iters=1, verbose=0)
     model.fit(trials[::-1], inputs=inputs[::-1], num_iters=1, verbose=0, initialize=False)
     assert error(model, model.A_[1], SYSTEM.A[:299]) < 0.35
+
+
+def test_each_operators_graph_has_its_own_inputs():
+    u = np.random.randn(400, 1)
+    x, gains = np.zeros((400, 2)), np.repeat([2.0, -2.0], 200)
+    for t in range(1, 400):
+        x[t] = np.sign(gains[t]) * 0.8 * x[t - 1, ::-1] * [1, -1] + gains[t] * u[t] * [1, 0]
+    model = ssm.DLDS(2, 2, 2, M=1, emissions="gaussian_id", dynamics_kwargs={"horizon": 2})
+    model.fit(np.random.normal(x, 0.1), inputs=u, num_iters=1, verbose=0)
+    found = model._operators().B[:, 0, 0] * model.coefficients_[0][[100, 300]].max(0)
+    np.testing.assert_allclose(np.sort(found), [-2, 2], atol=0.2)
+    assert len(to_networkx(model)) == 2
+
+
+def test_loud_noise_and_masked_rows_do_not_lose_the_operators():
+    mask = np.broadcast_to(np.random.rand(700, 1) > 0.3, (700, 8))
+    model = ssm.DLDS(8, 3, 3, emissions="gaussian", dynamics_kwargs=QUICK)
+    model.fit(Y[:700] * mask, masks=mask, num_iters=2, verbose=0)
+    fixed = np.linalg.norm(SYSTEM.A[:699] - SYSTEM.A[:699].mean(0), axis=(1, 2)).mean()
+    assert error(model, model.A_[0], SYSTEM.A[:699]) < 0.6 * fixed
 
 
 def test_its_average_operator_is_not_scored_in_its_place():

@@ -4,6 +4,7 @@ import copy
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from autograd import hessian
 from autograd.misc import flatten
@@ -71,6 +72,23 @@ def test_constant_and_withheld_channels_are_named_and_do_no_harm():
     with pytest.warns(UserWarning, match="show no latent: 10, 11"):
         model = fitted(np.c_[spiral()[0], np.full((1000, 2), [7, np.nan])])
     assert eigenvalue_error(model) < 0.03 and model.emissions.ds[0, 10] == pytest.approx(7)
+
+
+def test_a_mark_for_missing_cells_is_named_unless_it_is_masked():
+    y = np.where(np.eye(*Y.shape, dtype=bool), -9999, Y)
+    fitted(y, masks=y != -9999, fit=BRIEF)
+    with pytest.warns(UserWarning, match="-9999 in channel 0"):
+        fitted(y, fit=BRIEF)
+
+
+def test_inputs_follow_a_table_whose_newest_date_comes_first():
+    u = np.random.randn(len(Y), 1)
+    table = pd.DataFrame(Y, pd.date_range("2020", periods=len(Y)))[::-1]
+    with pytest.warns(UserWarning, match="in time order"):
+        data = admit(ssm.LDS(5, 2, M=1), table, u[::-1], None, None)
+    assert_array_equal(np.c_[data.datas[0], data.inputs[0]], np.c_[Y, u])
+    with pytest.raises(ValueError, match="masks cannot be matched"):
+        ssm.LDS(5, 2).fit(table, masks=Y > 0)
 
 
 def test_a_subclass_keeps_its_known_loadings():
@@ -160,6 +178,16 @@ def test_the_lookahead_is_kept_where_exact_steps_crawl():
     model.fit(system.y, initialize=False, **QUICK)
     assert model.updates_[1] == "lookahead"
     assert_allclose(model.dynamics.As[0], system.A, atol=0.005)
+
+
+def test_the_reported_horizon_is_that_of_the_last_update():
+    model = ssm.LDS(2, 2, emissions="gaussian_id", horizon=8)
+    model.emissions.inv_etas, model.dynamics.Sigmas = np.log([[0.09, 0.09]]), 1e-4 * np.eye(2)[None]
+    model.dynamics.As, model.dynamics.bs = A[None], np.zeros((1, 2))
+    model.fit(synthetic.rotation(400, noise=0.3, random_state=0).y, initialize=False, **BRIEF)
+    assert (model.updates_[-1], *model.dynamics.horizon_) == ("lookahead", 8)
+    model.fit(spiral(2)[0], **QUICK)
+    assert (model.updates_[-1], *model.dynamics.horizon_) == ("exact", 1)
 
 
 def test_refining_a_good_fit_does_not_spoil_it(recwarn):
