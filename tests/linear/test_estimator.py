@@ -295,7 +295,7 @@ def test_a_free_run_of_the_steering_mirror_beats_least_squares(recordings):
     )
     errors = []
     for model in (
-        LinearLinocs(24, ridge=0, anchor="denoised", lags=4),
+        LinearLinocs(lags=4, max_horizon=32),
         LinearLinocs(horizon=1, ridge=0, lags=4),
     ):
         model.fit([run[:, 3:] for run in train], inputs=[run[:, :3] for run in train])
