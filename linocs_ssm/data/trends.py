@@ -19,7 +19,7 @@ ROWS_PER_DEGREE = 10
 # Twice the log likelihood that one parameter of a trend must earn. On a channel with a short memory it earns
 # 1 by chance, and on a random walk about 3.
 TOLL = 4.0
-TIME_CONSTANTS = (1, 2, 4, 8, 16, 32)  # rows, of the running means that stand for slow dynamics
+LONGEST_MEMORY = 32  # rows, of the running mean that stands for slow dynamics
 FEWEST_INPUT_ROWS = 10  # rows' worth of an input's variance that must be left beside the trend
 
 
@@ -185,18 +185,13 @@ def _prepared(arrays: Sequence[Array], inputs: Sequence[Array] | None) -> list[A
 
 
 def _undriven(rows: list[Array], inputs: Sequence[Array]) -> list[Array]:
-    """Less all that the inputs' running means can account for: the inputs get the benefit of the doubt."""
-    from scipy.signal import lfilter
-
-    mean = channel_means(inputs)
-    smoothed = [
-        [lfilter([1 / n], [1, 1 / n - 1], np.nan_to_num(u - mean), axis=0) for n in TIME_CONSTANTS]
-        for u in inputs
-    ]
-    y, f = np.vstack(rows), np.block(smoothed)
-    size = np.linalg.norm(f, axis=0)
-    f /= np.where(size > 1e-9 * size.max(), size, np.inf)
-    y -= f @ np.linalg.solve(f.T @ f + 1e-4 * np.eye(len(size)), f.T @ y)
+    """Less the inputs' effect, as their quick changes show it, and then less all that still follows them."""
+    slow = Trend(degree=3)
+    dynamics = Autoregressions.of(slow.remove(rows), slow.remove_from_inputs(inputs))
+    y = np.vstack([own - dynamics.effect(u) for own, u in zip(rows, inputs, strict=True)])
+    u = np.nan_to_num(np.vstack(inputs) - dynamics.input_mean)
+    u /= np.where(np.ptp(u, axis=0) > 0, np.linalg.norm(u, axis=0), np.inf)
+    y -= u @ np.linalg.lstsq(u, y, rcond=None)[0]
     return np.split(y, np.cumsum([len(own) for own in rows])[:-1])
 
 
@@ -248,7 +243,7 @@ def _error_of_slow_dynamics(rows: list[Array], lags: int) -> Array:
     now, errors = np.vstack([y[lags:] for y in rows]), []
     now -= now.mean(0)
     # A memory that spans much of a trial would learn its baseline, and could not be told from it.
-    for memory in np.geomspace(1, np.clip(len(now) / len(rows) / 32, 1, TIME_CONSTANTS[-1]), 12):
+    for memory in np.geomspace(1, np.clip(len(now) / len(rows) / 32, 1, LONGEST_MEMORY), 12):
         padded = (np.column_stack([y[:-1], np.ones(len(y) - 1)]) for y in rows)
         sums = np.vstack([lfilter([1], [1, 1 / memory - 1], y, axis=0)[lags - 1 :] for y in padded])
         past = sums[:, :-1] / sums[:, -1:]

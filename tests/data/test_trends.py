@@ -55,6 +55,12 @@ def test_what_an_input_explains_is_no_trend():
     assert not find_trend([y], [u])
 
 
+def test_a_ramp_is_found_beside_a_strong_and_late_input():
+    u = np.random.default_rng(9).normal(size=TIME.shape)
+    y = noise(0, 0.5) + lfilter([0, 0, 3], [1, -0.5], u, axis=0)
+    assert find_trend([y + TIME / 20], [u]).degree and not find_trend([y], [u])
+
+
 @pytest.mark.parametrize(
     ("value", "message"), [("drfit", "Did you mean 'drift'"), (1.5, "from 2 up"), ([-3], "above 0")]
 )
