@@ -15,7 +15,7 @@ from linocs_ssm import LinearLinocs, bootstrap, load, synthetic
 from linocs_ssm.data import diagnostics, pieces
 from linocs_ssm.linear import reading, stream
 
-FIXED = {"horizon": 6, "anchor": "denoised", "ridge": 0.01, "lags": 2}
+FIXED = {"horizon": 6, "anchor": "denoised", "ridge": 0.01, "lags": 2, "input_lags": 4}
 Y = synthetic.sparse_network(3000, n_channels=3, random_state=0).y * [1, 20, 0.1] + 100
 U = np.random.default_rng(0).normal(5, 2, (3000, 1))
 
@@ -98,6 +98,7 @@ def test_batches_choose_their_settings_and_fill_their_gaps():
     )
 
 
+@pytest.mark.filterwarnings("ignore:X shows drift")
 def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(tmp_path):
     flag, parent = tmp_path / "killed", os.getpid()
 
