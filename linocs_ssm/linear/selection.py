@@ -52,6 +52,8 @@ def choose_lags(
     reader = Reader(units, 1, 1, seed)
     sample, (D, M) = reader.excerpts(trials, inputs), (units.size, int(units.inputs.live.sum()))
     room = min(_typical_run(sample) // 3, sum(trials.lengths) // (2 * (D + M)))
+    if not isinstance(options.horizon, str):
+        room = min(room, max(trials.lengths) - options.horizon)
     grids = {
         name: [given]
         if given != "auto"

@@ -101,7 +101,8 @@ def bootstrap(
         )
     trials, driven = model._match_training_data(X, inputs)
     reader, A = _reader(model, trials, driven, draw_seed(random_state)), model.A_
-    if flaws := visible_flaws(trials.arrays, [stack_inputs(u, reader.input_lags) for u in driven.arrays]):
+    delayed = [stack_inputs(u, reader.input_lags) for u in driven.arrays]
+    if A.ndim == 2 and (flaws := visible_flaws(trials.arrays, delayed)):  # a change of state looks like them
         warn(
             f"X shows {listed(flaws)}. That can make edges look real which are not, and bootstrap does not "
             "allow for it. infer_network does, as does the command linocs network."

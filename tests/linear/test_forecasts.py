@@ -168,3 +168,9 @@ def test_a_needless_instability_is_removed_and_a_real_one_is_kept(recordings):
     assert np.var(model.forecast(y[:1024], 1024, inputs=u) - y[1024:]) < 0.15 * y.var()
     growth = LinearLinocs().fit(np.random.default_rng(0).normal(1.002 ** np.arange(1000), 0.3))
     assert growth.max_radius_ is None and growth.A_[0, 0] == pytest.approx(1.002, abs=4e-4)
+
+
+def test_automatic_lags_leave_room_for_a_given_horizon():
+    y = lfilter([1], np.r_[1, np.zeros(7), -0.9], np.random.default_rng(0).normal(size=200))
+    assert LinearLinocs(1, lags="auto").fit(y).lags_ >= 8
+    assert LinearLinocs(196, lags="auto", ridge=0, anchor="observed").fit(y).lags_ <= 4
