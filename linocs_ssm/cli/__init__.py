@@ -5,6 +5,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from importlib import import_module
 
 from linocs_ssm.cli.parser import build_parser, in_flags
 
@@ -49,10 +50,8 @@ def _run(arguments: Namespace) -> None:
         from linocs_ssm.cli.install import install_ssm
 
         install_ssm()
-    elif arguments.command == "network":
-        from linocs_ssm.cli.network import run
-
-        run(arguments)
+    elif arguments.command in ("network", "predict"):
+        import_module(f"linocs_ssm.cli.{arguments.command}").run(arguments)
     elif arguments.command == "demo":
         from linocs_ssm.cli.demo import run_demo
 

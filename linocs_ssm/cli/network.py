@@ -1,20 +1,14 @@
 """`linocs network`: from files to edges, graphs, a summary and a picture."""
 
-import io
-import json
 from argparse import Namespace
-from collections.abc import Callable
-from importlib.metadata import version
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
-from linocs_ssm.cli.folder import SUMMARY, check_folder, publish
-from linocs_ssm.cli.reading import given, read_files, regions_of
-from linocs_ssm.cli.results import _edge_table as edge_table
-from linocs_ssm.cli.results import _plain as plain
-from linocs_ssm.cli.results import csv_text
+from linocs_ssm.cli import results
+from linocs_ssm.cli.folder import check_folder
+from linocs_ssm.cli.reading import described, given, read_files, regions_of, remembered
+from linocs_ssm.io.files import Recording
 from linocs_ssm.io.storage import write
 from linocs_ssm.networks.graphs import check_selection, to_networkx
 from linocs_ssm.networks.inference import Options, infer_network
@@ -24,66 +18,47 @@ from linocs_ssm.plots.network_page import findings
 
 def run(arguments: Namespace) -> None:
     """Everything that can be refused is refused before the long work."""
-    fdr, options = arguments.fdr, given(arguments, Options.__dataclass_fields__)
-    check_selection(fdr, None, None, None)
+    options = given(arguments, Options.__dataclass_fields__)
+    check_selection(arguments.fdr, None, None, None)
     Options(**options)
     check_folder(arguments.out)
     recording = read_files(arguments, {"bin_size": "auto"})
     regions = regions_of(arguments, recording)
+    print(f"Inferring a network from {described(recording)}.", flush=True)
     network = infer_network(
         recording.X, recording.inputs, random_state=arguments.seed, n_jobs=arguments.jobs, **options
     )
-    files = _files(network, fdr, regions, arguments.gexf)
-    record = {
-        "version": version("linocs-ssm"),
+    network.model._command_ = {"regions": regions, "options": options} | remembered(arguments, recording)
+    finish(network, recording, {"fdr": arguments.fdr}, arguments)
+
+
+def finish(
+    network: Network, recording: Recording | None, selection: dict[str, Any], arguments: Namespace
+) -> None:
+    """Write the result, with the edges that `selection`, which holds options of `to_networkx`, keeps."""
+    fdr, regions = selection.get("fdr") or 0.05, network.model._command_.get("regions")
+    shown: dict[str, Any] = {"fdr": fdr, "node_attributes": {"region": regions} if regions else None}
+    scales = [*network.scales, *network.input_scales]
+    edges = to_networkx(network, inputs=True, scales=scales, **selection | shown | {"self_loops": False})
+    links = to_networkx(network, same_step=True, **shown)
+    files = {
+        "network.npz": results.content(write, network),
+        "network.png": results.picture(findings(network, fdr=fdr, regions=regions)),
+        "summary.txt": f"{network.summary(fdr)}\n".encode(),
+        "edges.csv": results.edge_table([(0, edges)]),
+        "same-step.csv": results.edge_table([(0, links)]),
+    } | results.graph_files({"graph-0": edges, "same-step": links}, arguments.gexf)
+    labels = network._operators().labels
+    trials = network.outliers if isinstance(network.outliers, list) else [network.outliers]
+    if cells := [(n, row, labels[at]) for n, own in enumerate(trials) for row, at in np.argwhere(own)]:
+        files["outliers.csv"] = results.csv_text(["trial", "row", "channel"], cells).encode()
+    summary = {
         "summary": network.summary(fdr),
         "fdr": fdr,
-        "options": options,
+        "options": network.model._command_.get("options"),
         "lags": network.lags,
-        "channels": network._operators().labels,
+        "channels": labels,
         "removed": network.removed,
-        "sources": list(map(str, arguments.files)),
-        "notes": recording.notes,
-        "regions": regions,
-        "dt": recording.dt,
-        "files": [*files, SUMMARY],
     }
-    files[SUMMARY] = (json.dumps(plain(record), indent=2) + "\n").encode()
-    publish(arguments.out, files)
-    print(f"\n{network.summary(fdr)}\n\nWrote {', '.join(files)} to {arguments.out}.")
-
-
-def _files(network: Network, fdr: float, regions: dict[str, str] | None, gexf: bool) -> dict[str, bytes]:
-    shown: dict[str, Any] = {"fdr": fdr, "node_attributes": {"region": regions} if regions else None}
-    edges = to_networkx(
-        network, self_loops=False, inputs=True, scales=[*network.scales, *network.input_scales], **shown
-    )
-    links = to_networkx(network, same_step=True, **shown)
-    picture = findings(network, fdr=fdr, regions=regions)
-    files = {
-        "network.npz": _content(write, network),
-        "network.png": _content(lambda figure, file: figure.savefig(file, format="png", dpi=140), picture),
-        "summary.txt": f"{network.summary(fdr)}\n".encode(),
-        "edges.csv": edge_table([(0, edges)]),
-        "same-step.csv": edge_table([(0, links)]),
-    }
-    for name, graph in (("graph-0", edges), ("same-step", links)):
-        files[f"{name}.graphml"] = _content(nx.write_graphml, graph)
-        if gexf:
-            files[f"{name}.gexf"] = _content(nx.write_gexf, graph)
-    trials, labels = (
-        network.outliers if isinstance(network.outliers, list) else [network.outliers],
-        list(links),
-    )
-    cells = [
-        (number, row, labels[channel])
-        for number, own in enumerate(trials)
-        for row, channel in np.argwhere(own)
-    ]
-    return files | ({"outliers.csv": csv_text(["trial", "row", "channel"], cells).encode()} if cells else {})
-
-
-def _content(writer: Callable[[Any, Any], object], value: Any) -> bytes:
-    buffer = io.BytesIO()
-    writer(value, buffer)
-    return buffer.getvalue()
+    files = results.with_summary(files, summary, network.model, recording, arguments)
+    results.deliver(files, network.summary(fdr), arguments.out)

@@ -12,7 +12,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-MODELS = ("linear", "switching", "decomposed", "varying")
+MODELS = {
+    "linear": "LinearLinocs",
+    "switching": "SwitchingLinocs",
+    "decomposed": "DecomposedLinocs",
+    "varying": "TimeVaryingLinocs",
+}
 
 
 def _value(text: str) -> Any:
@@ -49,9 +54,9 @@ def _columns(help: str) -> dict[str, Any]:
 
 # Each table is keyed by the name of the option in the library.
 READING = {
-    "channels": _columns("the columns to fit (default: all)"),
+    "channels": _columns("the columns, or arrays, to fit (default: all)"),
     "exclude": _columns("columns to leave out"),
-    "inputs": _columns("columns that are external inputs"),
+    "inputs": _columns("columns, or arrays, that are external inputs"),
     "time": _flag("NAME", "the time column, or none (default: found by its name or values)", _name),
     "trials": _flag("NAME", "the column that labels trials, or an NWB table of intervals, or none", _name),
     "variable": _flag("NAME", "the array, sheet, table or series, if the file has several", str),
@@ -174,14 +179,14 @@ def build_parser() -> ArgumentParser:
     fit.add_argument("files", nargs="+", **_flag("FILE", _FORMATS, Path))
     fit.add_argument("--out", required=True, **_flag("DIR", "the folder for the result", Path))
     model = fit.add_argument_group("the model")
-    model.add_argument("--model", choices=MODELS, default="linear", help="default: linear")
+    model.add_argument("--model", choices=list(MODELS), default="linear", help="default: linear")
     model.add_argument("--states", "--operators", **_flag("N", "states (or auto), or basis operators"))
     _add(model, FITTING)
     _add_networks(fit)
     _add(fit.add_argument_group("reading the files"), READING)
 
     predict = command("predict", "predict the rows of files with a saved model")
-    predict.add_argument("saved", **_flag("MODEL", "a model.npz", Path))
+    predict.add_argument("saved", **_flag("MODEL", "a model.npz or network.npz", Path))
     predict.add_argument("files", nargs="+", **_flag("FILE", "data with the model's channels", Path))
     predict.add_argument(
         "--out", default=None, **_flag("CSV", "the table to write (default: print it)", Path)
@@ -200,7 +205,7 @@ def build_parser() -> ArgumentParser:
     _add(predict.add_argument_group("reading the files (default: as fit read them)"), READING)
 
     graph = command("graph", "write the networks of a saved model, with another choice of edges")
-    graph.add_argument("saved", **_flag("MODEL", "a model.npz", Path))
+    graph.add_argument("saved", **_flag("MODEL", "a model.npz or network.npz", Path))
     graph.add_argument("files", nargs="*", default=[], **_flag("FILE", "its data, if --fdr needs them", Path))
     graph.add_argument("--out", required=True, **_flag("DIR", "the folder for the result", Path))
     _add_networks(graph)
@@ -209,7 +214,7 @@ def build_parser() -> ArgumentParser:
     demo = command("demo", "compare stock ssm with the lookahead fit on a noisy switching system")
     demo.add_argument("--out", default=Path("linocs-demo"), **_flag("DIR", "default: linocs-demo", Path))
     demo.add_argument("--seed", default=0, **_flag("N", "default: 0", _seed))
-    command("install-ssm", "install ssm into this environment, for switching models")
+    command("install-ssm", "install ssm into this environment, for ssm scripts and the demo")
     return parser
 
 
@@ -220,7 +225,9 @@ def in_flags(message: str) -> str:
     } | _ALIASES
     pattern = rf"(?<![^\s(])({'|'.join(flags)})="
     spelt = re.sub(pattern, lambda match: f"--{flags[match[1]].replace('_', '-')} ", message)
-    spelt = re.sub(r"(--[a-z-]+) (?:'(auto|baselines|observed|denoised)'|(None))", _plain_value, spelt)
+    spelt = re.sub(
+        r"(--[a-z-]+) (?:[\"'](auto|baselines|observed|denoised)[\"']|(None))", _plain_value, spelt
+    )
     return " ".join(spelt.replace("--transpose True", "--transpose").split())
 
 

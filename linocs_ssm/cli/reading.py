@@ -3,16 +3,19 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from linocs_ssm.cli.parser import READING, in_flags
-from linocs_ssm.data.messages import warn
+from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.names import distinct
 from linocs_ssm.data.timeline import TimeWarning
 from linocs_ssm.io.cells import as_name
 from linocs_ssm.io.files import Recording, opening, read_as
 from linocs_ssm.io.grids import read_grid
 from linocs_ssm.io.request import Request
+from linocs_ssm.io.storage import load
 
 MOST_NOTES = 12
 _OF_THE_FORMAT = ("variable", "transpose", "axes", "header", "decimal", "encoding")
@@ -44,6 +47,15 @@ def remembered(arguments: Namespace, recording: Recording) -> dict[str, Any]:
     return {"reading": given(arguments, READING) | bins, "ending": ending, "dt": recording.dt}
 
 
+def saved_result(path: Path) -> tuple[Any, Any]:
+    """What the file holds, and its estimator: itself, or a network's model."""
+    saved = load(path)
+    if not hasattr(model := getattr(saved, "model", saved), "forecast"):
+        raise ValueError(f"{path} holds a {type(saved).__name__}. Pass a model.npz or a network.npz.")
+    vars(model).setdefault("_command_", {})
+    return saved, model
+
+
 def read_as_fitted(arguments: Namespace, model: Any, say: Callable[[str], None] = print) -> Recording:
     """New files with the channels, inputs, trials, time, exclusions and bins of the fit."""
     kept = model._command_
@@ -61,11 +73,36 @@ def read_as_fitted(arguments: Namespace, model: Any, say: Callable[[str], None] 
             f"The model was fitted at a time step of {kept['dt']:.4g}, and {arguments.files[0]} has "
             f"{recording.dt:.4g}. Each row counts as one of the model's steps."
         )
-    return recording
+    parts = {"X": "channels", "inputs": "inputs"}
+    others = {part: option for part, option in parts.items() if option in arguments and option in options}
+    return replace(
+        recording,
+        **{part: _renamed(getattr(recording, part), options[own], say) for part, own in others.items()},
+    )
+
+
+def _renamed(X: Any, names: list[str], say: Callable[[str], None]) -> Any:
+    """Columns that a flag names in place of the fitted ones, as u_test for u_train, take their names."""
+    own = list(trials_of(X)[0])
+    if set(own) & set(names) or len(own) != len(names):
+        return X
+    say(f"In this order, {listed(own)} stand for the model's {listed(names)}.")
+    return [trial.set_axis(names, axis=1) for trial in trials_of(X)]
+
+
+def trials_of(X: Any) -> list[Any]:
+    return X if isinstance(X, list) else [X]
+
+
+def described(recording: Recording) -> str:
+    trials = trials_of(recording.X)
+    count = trials[0].shape[1]
+    size = f"{count} channel{'s' * (count > 1)} and {sum(map(len, trials)):,} rows"
+    return size if len(trials) == 1 else f"{size} in {len(trials)} trials"
 
 
 def channels_of(recording: Recording) -> list[str]:
-    first = recording.X[0] if isinstance(recording.X, list) else recording.X
+    first = trials_of(recording.X)[0]
     return distinct(getattr(first, "columns", range(first.shape[1])))
 
 

@@ -1,20 +1,22 @@
-"""The files and the closing words of `linocs fit` and `linocs graph`."""
+"""The files and the closing words of a result."""
 
 import csv
 import io
 import json
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from linocs_ssm.cli.folder import SUMMARY
+from linocs_ssm.cli.folder import SUMMARY, publish
 from linocs_ssm.cli.overview import overview
+from linocs_ssm.cli.parser import in_flags
 from linocs_ssm.io.cells import FORMULA_STARTS, is_value
 from linocs_ssm.io.files import Recording
 from linocs_ssm.io.storage import write
@@ -62,51 +64,79 @@ def render(
     model: Any, found: Networks, recording: Recording | None, selection: dict[str, Any], arguments: Namespace
 ) -> dict[str, bytes]:
     """Every file's content, so that nothing is left to fail but the disk."""
-
-    def content(writer: Any, value: Any) -> bytes:
-        buffer = io.BytesIO()
-        writer(value, buffer)
-        return buffer.getvalue()
-
     graphs = found.by_file()
-    files = {"model.npz": content(write, model), "edges.csv": _edge_table(enumerate(found.main))}
+    files = {"model.npz": content(write, model), "edges.csv": edge_table(enumerate(found.main))}
     if regional := list(graphs.values())[len(found.main) :]:
-        files["region-edges.csv"] = _edge_table((graph.name, graph) for graph in regional)
-    for name, graph in graphs.items():
-        files[f"{name}.graphml"] = content(nx.write_graphml, graph)
-        if arguments.gexf:
-            files[f"{name}.gexf"] = content(nx.write_gexf, graph)
-    figure = overview(model, found.main, found.between, recording)
-    files["overview.png"] = content(lambda page, file: page.savefig(file, format="png"), figure)
+        files["region-edges.csv"] = edge_table((graph.name, graph) for graph in regional)
+    files |= graph_files(graphs, arguments.gexf)
+    files["overview.png"] = picture(overview(model, found.main, found.between, recording))
     summary = {
-        "version": version("linocs-ssm"),
         "model": type(model).__name__,
         "summary": model.summary(),
         "options": model.get_params(),
         "chosen": {
             n: getattr(model, f"{n}_")
-            for n in ("horizon", "ridge", "anchor", "smoothness")
+            for n in ("horizon", "ridge", "anchor", "smoothness", "lags", "input_lags")
             if hasattr(model, f"{n}_")
         },
         "converged": model.converged_,
         "heldout": model.heldout_,
-        "sources": list(map(str, arguments.files or [arguments.saved])),
-        "notes": recording.notes if recording else [],
         "channels": [str(node) for node, kind in found.main[0].nodes(data="kind") if kind != "input"],
         "inputs": [node for node, kind in found.main[0].nodes(data="kind") if kind == "input"],
-        "regions": model._command_.get("regions"),
-        "dt": model._command_.get("dt"),
         "selection": selection,
         "graphs": [
             {"file": f"{n}.graphml", "name": g.name, "edges": g.number_of_edges()} for n, g in graphs.items()
         ],
+    }
+    return with_summary(files, summary, model, recording, arguments)
+
+
+def with_summary(
+    files: dict[str, bytes],
+    summary: dict[str, Any],
+    model: Any,
+    recording: Recording | None,
+    arguments: Namespace,
+) -> dict[str, bytes]:
+    """The files, and the summary that lists them and says where the result comes from."""
+    summary = {
+        "version": version("linocs-ssm"),
+        **summary,
+        "sources": list(map(str, arguments.files or [arguments.saved])),
+        "notes": recording.notes if recording else [],
+        "regions": model._command_.get("regions"),
+        "dt": model._command_.get("dt"),
         "files": [*files, SUMMARY],
     }
     return files | {SUMMARY: (json.dumps(_plain(summary), indent=2) + "\n").encode()}
 
 
+def content(writer: Callable[[Any, Any], object], value: Any) -> bytes:
+    buffer = io.BytesIO()
+    writer(value, buffer)
+    return buffer.getvalue()
+
+
+def picture(figure: Any) -> bytes:
+    return content(lambda page, file: page.savefig(file, format="png", dpi=140), figure)
+
+
+def graph_files(graphs: dict[str, nx.Graph], gexf: bool) -> dict[str, bytes]:
+    writers = {"graphml": nx.write_graphml} | ({"gexf": nx.write_gexf} if gexf else {})
+    return {
+        f"{name}.{ending}": content(writer, graph)
+        for name, graph in graphs.items()
+        for ending, writer in writers.items()
+    }
+
+
+def deliver(files: dict[str, bytes], words: str, folder: Path) -> None:
+    publish(folder, files)
+    print(f"\n{words}\n\nWrote {', '.join(files)} to {folder}.")
+
+
 def report(model: Any, found: Networks, selection: dict[str, Any]) -> str:
-    fdr, lines = selection.get("fdr"), [model.summary()]
+    fdr, lines = selection.get("fdr"), list(map(in_flags, model.summary().splitlines()))
     tested = f"at a false discovery rate of {fdr}" if fdr else "not tested against chance"
     for graphs, what in ((found.main, "channels"), ([found.between] if found.between else [], "regions")):
         edges = [
@@ -115,7 +145,7 @@ def report(model: Any, found: Networks, selection: dict[str, Any]) -> str:
             for (source, target), own in graph.edges.items()
             if source != target and graph.nodes[source].get("kind") != "input"
         ]
-        if graphs:
+        if graphs and len(graphs[0]) - sum(kind == "input" for _, kind in graphs[0].nodes(data="kind")) > 1:
             count = f"{len(edges)} edge{'s' * (len(edges) != 1)} between {what}"
             lines += ["", f"{count}, {tested}.{' The strongest:' * bool(edges)}", *_strongest(edges)]
     return "\n".join(lines)
@@ -144,7 +174,7 @@ def csv_text(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
-def _edge_table(graphs: Iterable[tuple[Any, nx.DiGraph]]) -> bytes:
+def edge_table(graphs: Iterable[tuple[Any, nx.DiGraph]]) -> bytes:
     edges = [(label, a, b, own) for label, graph in graphs for (a, b), own in graph.edges.items()]
     keys = list(dict.fromkeys(["weight", *(key for *_, own in edges for key in own)]))
     rows = ([label, a, b, *map(own.get, keys)] for label, a, b, own in edges)

@@ -1,6 +1,5 @@
 import json
 import shlex
-import subprocess
 import sys
 
 import networkx as nx
@@ -144,6 +143,27 @@ class TestOptions:
         linocs("graph a/model.npz --fdr 0.001 --no-self-loops --top 3 --out a")
         assert len(edges_in("a/edges.csv")) == 3
 
+    def test_a_saved_network_predicts_and_gives_its_edges_again(self, linocs, tmp_path):
+        TABLE.assign(part=np.arange(2000) // 1000).to_csv("t.csv")
+        linocs("network t.csv --trials part --lags 1 --fdr 0.001 --out out")
+        assert len(edges_in("out/edges.csv")) == 4
+        linocs("predict out/network.npz t.csv --interval --out p.csv")
+        assert pd.read_csv("p.csv")["µV_upper"].isna().sum() == 2
+        linocs("graph out/network.npz --top 2 --gexf --out out")
+        assert len(edges_in("out/edges.csv")) == 2 and (tmp_path / "out/same-step.gexf").exists()
+
+    def test_arrays_of_other_names_may_stand_for_the_fitted_ones(self, linocs):
+        y, u = SYSTEM.y[:, :3], SYSTEM.y[:, 3:]
+        np.savez("a.npz", y=y[:1500], u=u[:1500], y_test=y[1500:], u_test=u[1500:])
+        linocs(f"fit a.npz --variable y --inputs u {LEAST_SQUARES} --out out")
+        model = load("out/model.npz")
+        for flags, rows in (("", slice(1500)), ("--variable y_test --inputs u_test", slice(1500, None))):
+            printed = linocs(f"predict out/model.npz a.npz {flags} --out p.csv").out
+            np.testing.assert_allclose(
+                pd.read_csv("p.csv", index_col=0), model.predict(y[rows], inputs=u[rows])
+            )
+        assert "u_test_0, u_test_1 stand for the model's u_0, u_1" in printed
+
     def test_a_huge_graph_is_cut_with_a_warning_unless_top_is_given(self, linocs, monkeypatch):
         monkeypatch.setattr(commands, "MOST_EDGES", 6)
         assert "6 largest edges" in linocs(f"fit x.csv {LEAST_SQUARES} --out out").err
@@ -205,7 +225,7 @@ def test_a_file_is_never_taken_for_the_output_folder(linocs):
     assert "not a folder" in linocs("fit x.csv --out x.csv", status=2).err
 
 
-@pytest.mark.parametrize("command", ["", "fit", "predict", "graph", "demo", "install-ssm"])
+@pytest.mark.parametrize("command", ["", "network", "fit", "predict", "graph", "demo", "install-ssm"])
 def test_the_examples_in_the_help_are_valid(linocs, command):
     examples = linocs(f"{command} --help").out.split("examples:")[1].strip().splitlines()
     assert all(
@@ -213,11 +233,11 @@ def test_the_examples_in_the_help_are_valid(linocs, command):
     )
 
 
-def test_a_linear_fit_needs_no_ssm_and_a_switching_fit_says_how_to_get_it(linocs):
-    script = (
-        "import sys; sys.modules['ssm'] = None; from linocs_ssm.cli import main;"
-        "print([main(['fit', 'x.csv', '--out', 'out', '--model', m]) for m in ('linear', 'switching')])"
-    )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert done.stdout.endswith("[0, 2]\n")
-    assert "linocs install-ssm" in done.stderr
+def test_only_the_demo_needs_ssm_and_says_how_to_get_it(linocs, monkeypatch):
+    for name in [name for name in sys.modules if name.startswith(("ssm.", "linocs_adapters"))]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "ssm", None)
+    TABLE[:200].to_csv("x.csv")
+    linocs("fit x.csv --model switching --states 2 --horizon 1 --n-restarts 1 --out out")
+    linocs("predict out/model.npz x.csv --forecast 2 --interval")
+    assert "linocs install-ssm" in linocs("demo", status=2).err
