@@ -6,6 +6,7 @@ Everything is judged on a sample of bounded size, so that a long recording costs
 import re
 import warnings
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -220,14 +221,29 @@ def _trending(rows: Array) -> Array:
     if len(rows) < 2 * BLOCKS:
         return np.zeros(rows.shape[1], bool)
     rows = _centred(rows)
-    basis = np.linalg.qr(legvander(np.linspace(-1, 1, len(rows)), 11))[0]
+    basis = _polynomials(len(rows))
     weights = basis.T @ rows
     rest = rows - basis[:, :4] @ weights[:4]
-    share = rest.var(0) / rows.var(0)
+    left = _squares(rest)
+    share = left / _squares(rows)
     # Slow dynamics wander too, but then the next degrees explain nearly as much.
     stands_out = (weights[1:4] ** 2).mean(0) > 20 * (weights[4:] ** 2).mean(0)
-    noisy = (np.diff(rest, 2, axis=0).var(0) > 0.01 * rest.var(0)) & (share > 1e-12)
+    noisy = (_squares(np.diff(rest, 2, axis=0)) > 0.01 * left) & (share > 1e-12)
     return (share < 0.5) & stands_out & noisy
+
+
+@lru_cache(4)
+def _polynomials(length: int) -> Array:
+    return np.linalg.qr(legvander(np.linspace(-1, 1, length), 11))[0]
+
+
+def _squares(rows: Array) -> Array:
+    return np.einsum("td,td->d", rows, rows)
+
+
+def _median(rows: Array) -> Array:
+    """Of each column. NumPy's own takes ten times as long on so few rows."""
+    return np.sort(rows, 0)[[(len(rows) - 1) // 2, len(rows) // 2]].mean(0)
 
 
 def _cycling(rows: Array) -> Array:
@@ -245,17 +261,20 @@ def _cycling(rows: Array) -> Array:
         return np.take_along_axis(power, np.clip(abs(peak + offsets[:, None]), 1, len(power) - 1), 0)
 
     line, total = around(np.arange(-2, 3)).sum(0), power[3:].sum(0)
-    beside = np.median(around(np.r_[-10:-3, 4:11]), 0)
+    if not (sharp := (line > 0.3 * total) & (line > 50 * _median(around(np.r_[-10:-3, 4:11])))).any():
+        return sharp
     away = np.arange(3, len(power) - 21)[:, None]  # a rotation that changes its speed has broad shoulders
     rest = np.take_along_axis(power, away + 21 * (away >= peak - 10), 0)
-    floors = np.array([np.median(band, 0) for band in np.array_split(rest, 4)])
+    floors = np.array([_median(band) for band in np.array_split(rest, 4)])
     coloured = floors.max(0) > np.exp(17 / np.sqrt(len(rest))) * floors.min(0)  # beyond chance
     noisy = floors.min(0) * len(power) > 1e-6 * total
-    return (line > 0.3 * total) & (line > 50 * beside) & coloured & noisy
+    return sharp & coloured & noisy
 
 
 def _centred(rows: Array) -> Array:
     """Less the mean, and with missing cells interpolated."""
+    if not np.isnan(mean := rows.mean(0)).any():
+        return rows - mean
     rows = rows - np.nanmean(rows, 0)
     for column in rows.T:
         if 0 < (missing := np.isnan(column)).sum() < len(column):

@@ -11,7 +11,7 @@ from linocs_ssm.io.cells import as_name, is_value, is_word
 from linocs_ssm.io.grids import SAMPLE_LINES, Grid, Row, lines_named, other_width, sampled
 from linocs_ssm.io.request import Request
 
-SAMPLE_CELLS = 200_000
+SAMPLE_CELLS = 20_000
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[–%°1]?|-+|°[CF]|a\.?u\.?|deg|rad|sec|min|[kcmµμun]?(?:V|A|s|m|g|Hz|Pa|N)(?:/\w+)?"
 )
@@ -24,6 +24,7 @@ class Layout:
     width: int  # the usual number of cells in a row
     used: int  # less trailing separators
     least: int  # less closing remarks, which a row may lack
+    valued: list[int]  # the columns that hold values, more than words
 
 
 def find_layout(grid: Grid, request: Request) -> Layout:
@@ -38,8 +39,10 @@ def find_layout(grid: Grid, request: Request) -> Layout:
     filled = [row for row in head if any(row[1])]
     width = Counter(map(len, sampled(with_values))).most_common(1)[0][0]
     sample = [cells for cells in sampled(with_values) if len(cells) == width]
+    columns = enumerate(zip(*sample, strict=True))
+    valued = [i for i, column in columns if sum(map(is_value, column)) > sum(map(is_word, column))]
     if request.header == "auto":
-        headers, first = _find_headers(grid, filled, sample)
+        headers, first = _find_headers(grid, filled, sample, valued)
     elif request.header is None:
         headers, first = [], next(n for n, cells in filled if len(cells) >= width)
     else:
@@ -51,21 +54,21 @@ def find_layout(grid: Grid, request: Request) -> Layout:
     if not headers:
         request.note(f"{grid.place} has no header: line {first} is data, and columns are named from 0 up.")
         used = width if any(n_used(cells) >= width for cells in with_values) else used
-        return Layout([], first, width, used, used)
+        return Layout([], first, width, used, used, valued)
     if len(headers) > 1:
         request.note(f"{grid.place}: the names are joined from {lines_named(lines)}.")
     elif any(map(is_value, headers[0][1])) or headers[0] in grid.comments:
         request.note(f"{grid.place}: line {lines[0]} is the header. If it is not, pass header=None.")
     labels = joined_names([cells for _, cells in headers])
     if n_used(labels) == width + 1 and is_called(labels[width], REMARKS):
-        return Layout([labels[0] or INDEX, *labels[1:]], first, width + 1, width + 1, width)
+        return Layout([labels[0] or INDEX, *labels[1:]], first, width + 1, width + 1, width, valued)
     if n_used(labels) == len(labels) == used - 1 and _names_rows(sample):
         labels.insert(0, "")  # R gives its row names no name
     elif len(labels) < used or width < n_used(labels):
         raise other_width(grid, headers[-1], width)
     labels[0] = labels[0] or INDEX
     least = n_used(labels) - is_called(labels[n_used(labels) - 1], REMARKS)
-    return Layout(labels, first, width, max(used, min(width, len(labels))), least)
+    return Layout(labels, first, width, max(used, min(width, len(labels))), least, valued)
 
 
 def joined_names(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -107,11 +110,11 @@ def _given_header(grid: Grid, line: int) -> tuple[list[Row], int]:
     raise ValueError(f"{grid.place} has no names with rows below them on line {line}.")
 
 
-def _find_headers(grid: Grid, rows: list[Row], sample: list[list[str]]) -> tuple[list[Row], int]:
+def _find_headers(
+    grid: Grid, rows: list[Row], sample: list[list[str]], valued: list[int]
+) -> tuple[list[Row], int]:
     """The rows of names, if there are any, and the first line of data."""
     width = len(sample[0])
-    columns = list(zip(*sample, strict=True))
-    valued = [i for i, column in enumerate(columns) if sum(map(is_value, column)) > sum(map(is_word, column))]
     above: list[Row] = []
     start = 0
     for index, row in enumerate(rows):

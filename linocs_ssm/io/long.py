@@ -44,7 +44,8 @@ def arrange(
             time_columns(table.typed, names, rows, eager=True) if time == "auto" else [time] if time else []
         )
         if keys and not clocks:  # the rows of a long table may be in any order
-            clocks = [name for name in names if is_called(name, PERHAPS_TIME) and name in table.plain][:1]
+            clocks = [name for name in names if is_called(name, PERHAPS_TIME) and name in table.plain]
+            clocks = [name for name in clocks if table.frame[name].notna().all()][:1]
         if not clocks:
             return [], None, 0
         axis = time_axis(table.typed, clocks, rows)

@@ -37,13 +37,33 @@ def read_nwb(path: Path, request: Request) -> Found:
         shown = [f"{name!r} {own.data.shape}" for name, own in series.items()]
         units = ["units"] if session.units is not None and "spike_times" in session.units.colnames else []
         if units and request.variable is None:
+            name = "units"
             if series:
                 request.note(f"{path} also has series, which variable=NAME reads: {listed(shown)}.")
-            return _read_units(session, path, request)
-        name = request.choose([*units, *series], str(path), "series", [*map(repr, units), *shown])
-        if name in units:
-            return _read_units(session, path, request)
-        return _read_series(series[name], session, path, request)
+        else:
+            name = request.choose([*units, *series], str(path), "series", [*map(repr, units), *shown])
+        found = (
+            _read_units(session, path, request)
+            if name in units
+            else _read_series(series[name], session, path, request)
+        )
+        if session.invalid_times is not None:
+            request.note(
+                f"{path}: the rows within its {len(session.invalid_times)} invalid times are missing."
+            )
+            found.frames = [
+                frame.mask(_within(frame.index, session.invalid_times), axis=0) for frame in found.frames
+            ]
+        return found
+
+
+def _spans(table: Any) -> Any:
+    return np.column_stack([table["start_time"][:], table["stop_time"][:]])
+
+
+def _within(times: Any, table: Any) -> Any:
+    starts, stops = np.sort(_spans(table), axis=0).T
+    return pd.Series(starts.searchsorted(times, "right") > stops.searchsorted(times, "right"), times)
 
 
 def _continuous(session: Any, kind: Any) -> dict[str, Any]:
@@ -67,12 +87,14 @@ def _read_series(series: Any, session: Any, path: Path, request: Request) -> Fou
     size = in_bytes(series.data.size * series.data.dtype.itemsize)
     check_memory(32 * series.data.size, f"Reading {place} ({size})", "Downsample it, and save it as .npy.")
     values = np.asarray(series.data[()], float).reshape(series.data.shape[0], -1)
-    values = values.T if request.transpose else values
+    if request.transpose or _lies_across(series):
+        request.note(f"{place} has a channel to a row, so it is turned round.")
+        values = values.T
     request.check_width(values.shape[1], place, size)
     if series.timestamps is None:
         times = series.starting_time + np.arange(len(values)) / series.rate
     elif len(times := np.asarray(series.timestamps[()], float)) != len(values):
-        raise ValueError(f"{place} has {len(values)} rows for {len(times)} times. Try transpose=True.")
+        raise ValueError(f"{place} has {len(values)} rows for {len(times)} times. Mend its timestamps.")
     names, regions = _channels(series, values.shape[1])
     table = Table(place, pd.DataFrame(values, columns=names), request)
     gains = getattr(series, "channel_conversion", None)
@@ -96,10 +118,22 @@ def _read_series(series: Any, session: Any, path: Path, request: Request) -> Fou
     return found
 
 
+def _link(series: Any) -> Any:
+    """The rows of the electrodes or regions of interest that a series has, or None."""
+    return series.fields.get("electrodes", series.fields.get("rois"))
+
+
+def _lies_across(series: Any) -> bool:
+    """Whether time runs along the second axis, against the standard, as its channels or timestamps show."""
+    rows, columns = (*series.data.shape, 1)[:2]
+    if series.timestamps is not None:
+        return rows != len(series.timestamps) == columns
+    return _link(series) is not None and columns != len(_link(series).data) == rows
+
+
 def _channels(series: Any, count: int) -> tuple[list[str], list[str] | None]:
     """The names and regions of a series' columns, from the electrodes or regions of interest that it has."""
-    link = series.fields.get("electrodes", series.fields.get("rois"))
-    if link is not None and len(rows := np.asarray(link.data[()])) == count:
+    if (link := _link(series)) is not None and len(rows := np.asarray(link.data[()])) == count:
         table = link.table
 
         def column(names: tuple[str, ...]) -> list[str] | None:
@@ -129,7 +163,7 @@ def _read_units(session: Any, path: Path, request: Request) -> Found:
 def _intervals(session: Any, path: Path, request: Request, shortest: float) -> Any:
     if not isinstance(trials := request.trials, str):
         return trials
-    tables = dict(session.intervals or {})
+    tables = {name: own for name, own in (session.intervals or {}).items() if name != "invalid_times"}
     listing = ", ".join(map(repr, tables)) or "none"
     if trials == "auto" and "trials" not in tables:
         if tables:
@@ -138,7 +172,7 @@ def _intervals(session: Any, path: Path, request: Request, shortest: float) -> A
     name = "trials" if trials == "auto" else trials
     if name not in tables:
         raise ValueError(f"{path} has no table of intervals {name!r}. It has: {listing}.")
-    spans = np.column_stack([tables[name]["start_time"][:], tables[name]["stop_time"][:]])
+    spans = _spans(tables[name])
     kept = spans[:, 1] - spans[:, 0] >= shortest * (1 - 1e-6)
     if not kept.any():
         raise ValueError(f"{path}: no interval of {name!r} lasts {shortest:g} s. Pass trials=None.")

@@ -46,7 +46,8 @@ class Request:
             raise ValueError(f"{place} holds no {kind} of numbers to read.")
         fault = f"holds several {kind.removesuffix('s')}s" if wanted is None else f"has no {kind} {wanted!r}"
         found = listed(shown or map(repr, names), 40)
-        raise ValueError(f"{place} {fault}. It has: {found}. Pick one with variable=NAME.")
+        others = ", and any that drive it with inputs=NAME" * (kind == "array")
+        raise ValueError(f"{place} {fault}. It has: {found}. Pick one with variable=NAME{others}.")
 
     def check_width(self, count: int, place: str, size: str) -> None:
         if count > MOST_CHANNELS and not self.channels:

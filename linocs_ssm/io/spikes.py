@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from linocs_ssm.data.containers import is_a
 from linocs_ssm.data.memory import check_memory
+from linocs_ssm.data.messages import warn
 from linocs_ssm.data.names import distinct
 from linocs_ssm.data.options import check_amount
 from linocs_ssm.data.trials import Array
@@ -35,7 +36,7 @@ def spike_rates(
         Each spike is spread over the bins by a Gaussian of this standard deviation: a tenth of a bin by
         default, and 0 for plain counts. A wider kernel leaks each spike into the bin before it, which gives
         true edges a false reverse.
-    intervals : (start, stop), or a list of them, optional
+    intervals : (start, stop), a list of them, a neo Epoch or a pynapple IntervalSet, optional
         One gives that stretch, and a list gives a list of trials. A trial uses its own spikes only, and drops
         a last bin that is not whole. The default is the time support of neo's or pynapple's trains, and
         otherwise the stretch from the first spike to the last.
@@ -131,6 +132,8 @@ def _units(spike_times: Any) -> dict[Any, Any]:
 
 def _in_seconds(value: Any) -> Any:
     """Times that know their unit as plain seconds. Anything else stays as it is."""
+    if is_a(value, "neo", "Epoch"):
+        return _in_seconds(value.times)[:, None] + np.outer(_in_seconds(value.durations), [0, 1])
     if is_a(value, "quantities", "Quantity"):
         return (value.magnitude.astype(float) * value.units.rescale("s").item())[()]
     if is_a(value, "pynapple", "Ts", "Tsd"):
@@ -168,6 +171,11 @@ def _trains(units: Mapping[Any, Any]) -> list[Array]:
     trains = [_train(_in_seconds(times), name) for name, times in units.items()]
     if not any(map(len, trains)):
         raise ValueError("spike_times holds no spikes. Pass one array of times, in seconds, for each unit.")
+    times = np.concatenate(trains)
+    if len(times) > 20 and not (times % 1).any() and np.ptp(times) > len(times):
+        warn(
+            "The spike times are whole numbers, and are taken for seconds. If they count samples, divide them."
+        )
     return trains
 
 

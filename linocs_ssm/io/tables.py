@@ -34,6 +34,8 @@ from linocs_ssm.io.turning import times_across, upright
 
 # Before 3.1, pandas rounds the last digit of some numbers unless it is told not to.
 _EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0", pd.__version__) else {}
+# The usual spellings of cells.MISSING, which pandas finds faster. Among names, NA may be Namibia.
+_GAPS = ["", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "null", "NULL", "None"]
 
 
 @dataclass
@@ -140,7 +142,7 @@ def grid_table(grid: Grid, request: Request) -> Table:
         request.note(f"{grid.place} repeats a column's name, so the repeats are numbered: a, a (2).")
     decimal = request.decimal
     if decimal == "auto":
-        count = 2 + min(100, SAMPLE_CELLS // (10 * layout.width))
+        count = 2 + min(100, SAMPLE_CELLS // layout.width)
         marks = ("", ".", '"' if grid.separator == "," else ",")
         some = [line for mark in marks for line in islice((line for line in lines if mark in line), count)]
         columns = zip(names, zip_longest(*map(grid.cells, some), fillvalue=""), strict=False)
@@ -154,7 +156,7 @@ def grid_table(grid: Grid, request: Request) -> Table:
         names=range(layout.width),
         index_col=False,
         decimal=decimal,
-        na_values=[""],
+        na_values={n: [""] for n in range(layout.width)} | dict.fromkeys(layout.valued, _GAPS),
         keep_default_na=False,
         skipinitialspace=True,
         skip_blank_lines=False,
@@ -257,6 +259,8 @@ def _ends_in_sums(table: Table) -> bool:
         last = table.texts(name, [-1])[0]
         if not is_value(last):
             continue
+        if name in table.words:  # the row has a date
+            return False
         values = table.numbers(name, lenient=True)
         above = np.nan_to_num(values[:-1])
         slack = 1e-4 * abs(above).sum() / np.sqrt(len(above)) + 1e-3 * abs(above.sum())  # for rounding

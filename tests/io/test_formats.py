@@ -125,12 +125,20 @@ def session(tmp_path_factory):
     position = pynwb.behavior.SpatialSeries(
         name="head", data=VALUES[:, :2], reference_frame="corner", timestamps=np.arange(200) / 50
     )
+    file.add_acquisition(
+        pynwb.TimeSeries(name="across", data=VALUES, unit="V", timestamps=np.arange(200) / 50)
+    )
+    file.add_invalid_time_interval(3.0, 3.1)
     file.create_processing_module("behavior", "tracks").add(pynwb.behavior.Position(position))
     for start in (0.0, 1.0):
         file.add_trial(start_time=start, stop_time=start + 0.5)
     path = tmp_path_factory.mktemp("nwb") / "session.nwb"
     with pynwb.NWBHDF5IO(path, "w") as io:
         io.write(file)
+    with h5py.File(path, "r+") as raw:  # as older programs wrote it, and pynwb no longer will
+        series = raw["acquisition/across"]
+        attributes = dict(series.pop("data").attrs)
+        series.create_dataset("data", data=VALUES.T).attrs.update(attributes)
     return path
 
 
@@ -142,6 +150,8 @@ def test_nwb_series_are_listed_and_read_with_their_rate_names_and_trials(session
     np.testing.assert_array_equal(lfp.X, [2 * VALUES[:50], 2 * VALUES[100:150]])
     head = read(session, variable="head", trials=None)
     assert (list(head.X), head.dt) == (["x", "y"], pytest.approx(0.02))
+    across = read(session, variable="across", trials=None).X
+    np.testing.assert_array_equal(across, np.where(np.arange(200)[:, None] // 5 == 30, np.nan, VALUES))
 
 
 def cells(arrays):
@@ -248,6 +258,13 @@ def test_neo_trains_give_their_units_names_and_span():
     rates = spike_rates(trains, bin_size=20 * quantities.ms)
     assert list(rates) == NAMES
     np.testing.assert_allclose(rates, spike_rates(TRAINS, bin_size=0.02, intervals=(0, 6)), atol=1e-6)
+    epoch = neo.Epoch([1000, 3000], [1, 2] * quantities.s, units="ms")
+    assert list(map(len, spike_rates(trains, intervals=epoch))) == [20, 40]
+
+
+def test_spike_times_that_are_whole_numbers_get_a_warning():
+    with pytest.warns(UserWarning, match="count samples"):
+        spike_rates([(1000 * times).astype(int) for times in TRAINS], bin_size=50)
 
 
 def test_a_pynapple_group_gives_its_names_and_a_trial_for_each_interval():
