@@ -173,9 +173,7 @@ def _trains(units: Mapping[Any, Any]) -> list[Array]:
         raise ValueError("spike_times holds no spikes. Pass one array of times, in seconds, for each unit.")
     times = np.concatenate(trains)
     if len(times) > 20 and not (times % 1).any() and np.ptp(times) > len(times):
-        warn(
-            "The spike times are whole numbers, and are taken for seconds. If they count samples, divide them."
-        )
+        warn("The spike times are whole numbers, taken for seconds. If they count samples, divide them.")
     return trains
 
 
