@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,24 +10,11 @@ from pathlib import Path
 import pytest
 
 import linocs_ssm
-from linocs_adapters.ssm import SwitchingLinocs
 
 ROOT = Path(__file__).parent.parent
-LAYERS = [
-    "data",
-    "filtering",
-    "io",
-    "lookahead",
-    "linear",
-    "switching",
-    "latent",
-    "varying",
-    "decomposed",
-    "networks",
-    "plots",
-    "synthetic",
-    "cli",
-]
+PAGE = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+LAYERS = re.findall(r"^\| `(\w+)` \|", PAGE.partition("## Layers")[2].partition("\n## ")[0], re.MULTILINE)
+HOSTS = {"ssm", "dynamax", "jax", "dlds_discrete", "autograd"}
 
 
 def imports(path):
@@ -39,7 +27,7 @@ def imports(path):
 
 
 def test_every_folder_of_the_core_is_a_layer():
-    assert {path.parent.name for path in ROOT.glob("linocs_ssm/*/*.py")} <= set(LAYERS)
+    assert {path.parent.name for path in ROOT.glob("linocs_ssm/*/*.py")} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS[:-1])
@@ -47,8 +35,13 @@ def test_a_layer_imports_only_those_below_it_and_no_host(layer):
     for path in ROOT.glob(f"linocs_ssm/{layer}/**/*.py"):
         for name in imports(path):
             package, part, *_ = [*name.split("."), ""]
-            assert package not in ("ssm", "linocs_adapters", "dlds_discrete", "autograd"), (path, name)
+            assert package not in {*HOSTS, "linocs_adapters"}, (path, name)
             assert package != "linocs_ssm" or part in LAYERS[: LAYERS.index(layer) + 1], (path, name)
+
+
+def test_the_ssm_adapter_imports_no_jax():
+    found = {name.split(".")[0] for path in ROOT.glob("adapters/*/ssm/*.py") for name in imports(path)}
+    assert "linocs_ssm" in found and not found & {"jax", "dynamax"}
 
 
 def test_a_linear_fit_loads_nothing_heavy():
@@ -65,11 +58,12 @@ def test_every_exported_name_exists():
 
 
 @pytest.mark.parametrize(
-    "family", [SwitchingLinocs, linocs_ssm.TimeVaryingLinocs, linocs_ssm.DecomposedLinocs]
+    "family", [linocs_ssm.SwitchingLinocs, linocs_ssm.TimeVaryingLinocs, linocs_ssm.DecomposedLinocs]
 )
 def test_the_families_share_their_verbs_and_options(family):
     linear = linocs_ssm.LinearLinocs
-    for verb in ("fit", "predict", "forecast", "simulate", "score", "score_by_horizon", "summary", "save"):
+    verbs = "fit predict forecast simulate sample score score_by_horizon summary save"
+    for verb in verbs.split():
         ours, theirs = (inspect.signature(getattr(owner, verb)).parameters for owner in (linear, family))
         assert [name for name in theirs if name in ours] == list(ours)
     for option in (
@@ -79,6 +73,10 @@ def test_the_families_share_their_verbs_and_options(family):
         "threshold",
         "anchor",
         "ridge",
+        "detrend",
+        "standardize",
+        "fit_offset",
+        "support",
         "random_state",
         "n_jobs",
     ):

@@ -1,61 +1,80 @@
-"""The tutorials, and the examples in the README and the docs, run as they are written."""
+"""The tutorials, and the examples in the README and the docs, run and print what the text shows."""
 
 import re
 import runpy
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+manual = SimpleNamespace(**runpy.run_path(str(ROOT / "docs/examples.py")))
+WITH_CODE = [page for page in manual.PAGES + manual.TUTORIALS if "```python" in manual.markdown(page)]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-
-
-@pytest.fixture(autouse=True)
-def empty_folder(tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda path: path.name)
+def test_a_pages_examples_print_what_it_shows_and_draw_their_figures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    yield
+    wrong = manual.run(page)
     plt.close("all")
+    assert not wrong, "".join(f"Shown:\n{shown}Printed:\n{printed}" for shown, printed in wrong)
+    for name in manual.figures(manual.markdown(page)):
+        assert plt.imread(name)[..., :3].std() > 0.05
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("tutorials/*.py")), ids=lambda path: path.stem)
-def test_a_tutorial_saves_its_figure(script):
-    runpy.run_path(str(script), run_name="__main__")
-    assert plt.imread(f"{script.stem}.png")[..., :3].std() > 0.05
+@pytest.mark.parametrize(
+    ("printed", "same"),
+    [
+        ("16 edges, error 0.031. More", True),
+        ("17 edges, error 0.029.", True),
+        ("12 edges, error 0.031.", False),
+        ("16 edges, error 0.31.", False),
+        ("16 edges, error -0.031.", False),
+        ("16 edges, error nan.", False),
+        ("16 links, error 0.031.", False),
+    ],
+)
+def test_the_comparison_of_output_forgives_rounding_and_nothing_else(printed, same):
+    assert manual.agrees("16 edges, error 0.031. ...", printed) is same
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda path: path.name)
-def test_a_pages_examples_run_in_order(page):
-    namespace = {"__name__": "__main__"}
-    for number, code in enumerate(examples(page), 1):
-        exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
-    assert set(namespace) > {"__name__", "__builtins__"}
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", manual.PAGES + manual.TUTORIALS, ids=lambda path: path.name)
 def test_a_pages_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", page.read_text(encoding="utf-8"))
+    text = manual.markdown(page).replace("](../figures/", "](../docs/figures/")
+    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_lists_every_exported_name():
+def test_the_page_of_benchmarks_lists_every_table():
+    text = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
+    assert [
+        own.name for own in ROOT.glob("docs/benchmarks/*.md") if f"(benchmarks/{own.name})" not in text
+    ] == []
+
+
+@pytest.mark.parametrize(
+    "package",
+    [
+        "linocs_ssm",
+        "linocs_ssm.plots",
+        "linocs_ssm.synthetic",
+        "linocs_adapters.ssm",
+        "linocs_adapters.dynamax",
+        "linocs_adapters.dlds",
+    ],
+)
+def test_the_reference_lists_every_exported_name(package):
     text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    for module in ("linocs_ssm", "linocs_ssm.synthetic", "linocs_adapters.ssm", "linocs_adapters.dlds"):
-        assert [name for name in import_module(module).__all__ if f"`{name}`" not in text] == []
+    assert [name for name in import_module(package).__all__ if f"`{name}`" not in text] == []
 
 
-def test_the_functions_that_the_method_page_names_exist():
-    named = re.findall(r"`(\w+/[\w/]+\.py):(\w+)`", (ROOT / "docs/method.md").read_text(encoding="utf-8"))
+@pytest.mark.parametrize("page", ["method.md", "architecture.md"])
+def test_the_source_that_a_page_names_exists(page):
+    named = re.findall(r"`(\w+/[\w/]+\.py)(?::(\w+))?`", (ROOT / "docs" / page).read_text(encoding="utf-8"))
     assert named
     for path, name in named:
-        (source,) = (
-            base / path
-            for base in (ROOT / "linocs_ssm", ROOT / "adapters/linocs_adapters")
-            if (base / path).exists()
-        )
-        assert re.search(rf"(def|class) {name}\b", source.read_text(encoding="utf-8")), (path, name)
+        found = [ROOT / base / path for base in (".", "linocs_ssm", "adapters/linocs_adapters")]
+        text = "".join(source.read_text(encoding="utf-8") for source in found if source.exists())
+        assert re.search(rf"(def|class) {name}\b" if name else ".", text), (path, name)

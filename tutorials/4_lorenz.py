@@ -8,35 +8,40 @@ import matplotlib.pyplot as plt
 
 from linocs_ssm import LinearLinocs, TimeVaryingLinocs, synthetic
 
-system = synthetic.lorenz(noise=0.05, random_state=0)
-model = TimeVaryingLinocs().fit(system.y)
-print(model.summary())
+system = synthetic.lorenz(1500, noise=0.05, random_state=0)
+train, test = system.y[:900], system.y[900:]
+models = {
+    "One fixed operator": LinearLinocs().fit(train),
+    "Changing operators": TimeVaryingLinocs().fit(train),
+}
 
 # %% [markdown]
 # A free run through the fitted operators describes the fit. It does not test it: those operators have seen
-# the rows, and with weak smoothness they could retrace any data, noise included. The test is the R² on
-# withheld rows, which the smoothness was chosen by.
+# the rows, and with weak smoothness they could retrace any data, noise included. The test is to predict a later
+# stretch of the orbit, which the third panel does.
 
 # %%
-runs = {
-    "One fixed operator": LinearLinocs().fit(system.y).simulate(system.x[0], 899),
-    "Time-varying operators": model.simulate(system.x[0], 899),
-}
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
-for ax, (title, run) in zip(axes, runs.items(), strict=False):
-    ax.plot(system.y[:, 0], system.y[:, 2], ".", color="0.7", markersize=3, label="data")
-    ax.plot(run[:, 0], run[:, 2], color="#0072B2", linewidth=1, label="free run")
-    ax.set(title=title, xlabel="x", ylabel="z")
-axes[0].legend(frameon=False)
-axes[2].plot(model.heldout_["steps"], model.heldout_["model"], color="#0072B2", label="time-varying")
-axes[2].plot(model.heldout_["steps"], model.heldout_["least_squares"], color="#D55E00", label="least squares")
-axes[2].set(title="Withheld rows", xlabel="steps ahead", ylabel="R²")
+for ax, (title, model), colour in zip(axes, models.items(), ["#D55E00", "#0072B2"], strict=False):
+    run = model.simulate(system.x[0], 899)
+    ax.plot(train[:, 0], train[:, 2], ".", color="0.7", markersize=3)
+    ax.plot(run[:, 0], run[:, 2], color=colour, linewidth=1)
+    ax.set(title=f"{title}: free run", xlabel="x", ylabel="z")
+    axes[2].plot(range(1, 41), model.score_by_horizon(test, 40), color=colour, label=title)
+axes[2].set(title="Later rows", xlabel="steps ahead", ylabel="R²")
 axes[2].legend(frameon=False)
-figure.savefig("4_lorenz.png", dpi=110)
+figure.savefig("4_lorenz.png", dpi=85)
 
 # %% [markdown]
-# One trajectory does not determine each A[t]: many operators carry x[t] to x[t + 1], and smoothness picks
-# among them. So the fitted entries need not be those of the Lorenz equations.
+# Are the fitted operators those of the Lorenz equations? Compare one.
 
 # %%
-print("Fitted A[450]:", model.A_[450].round(2), "From the equations:", system.A[450].round(2), sep="\n")
+print("Fitted:", model.A_[450].round(1), "From the equations:", system.A[450].round(1), sep="\n")
+
+# %% [markdown]
+# ## What this shows
+#
+# Changing operators retrace an orbit that no fixed one can, yet their entries are not the true ones. Many
+# operators carry one row to the next, and a single trajectory cannot choose among them. **Retracing the data
+# proves neither a forecast nor a network.** Test on later rows, and read a time-varying model's edges only
+# where noise or inputs push the system in many directions.

@@ -32,9 +32,13 @@ print(*recording.notes, sep="\n")
 *train, test = recording.X
 *train_inputs, test_inputs = recording.inputs
 model = LinearLinocs().fit(train, inputs=train_inputs)
-print(model.summary())
 
 # %% [markdown]
+# ```text
+# tanks.csv: column 'trial' labels 4 trials, and is not a channel.
+# tanks.csv: column 'time' is the time axis, not a channel.
+# ```
+#
 # Three checks. **Does it predict a trial that it has not seen?** If R² is near zero, the data hold little
 # dynamics, and the edges mean little.
 
@@ -42,8 +46,12 @@ print(model.summary())
 print("R² on the trial kept aside:", model.score_by_horizon(test, 5, inputs=test_inputs).round(2))
 
 # %% [markdown]
-# **Which edges do the data support?** Here least squares is confident of edges that do not exist: under
-# measurement noise, a channel's neighbours help to guess its true value, and that looks like an effect.
+# ```text
+# R² on the trial kept aside: [0.77 0.71 0.68 0.65 0.63]
+# ```
+#
+# **Which edges do the data support?** `bootstrap` gives error bars for a fitted model. Compare the default fit
+# with least squares, which is `horizon=1, ridge=0`.
 
 # %%
 graphs = {}
@@ -53,17 +61,38 @@ for name, fit in {"Least squares": LinearLinocs(1, ridge=0), "Defaults": model}.
     print(name, [f"{j} -> {i} ({w:+.2f})" for j, i, w in graphs[name].edges(data="weight")])
 
 # %% [markdown]
-# **Would another model do better?** A second lag always gains a little, by averaging out noise. If it gains
+# ```text
+# Least squares ['upper -> middle (+0.21)', 'middle -> upper (+0.10)', 'middle -> lower (+0.31)', 'lower -> middle (+0.12)']
+# Defaults ['upper -> middle (+0.18)', 'middle -> lower (+0.34)']
+# ```
+#
+# **Would another model do better?** If a second [lag](../docs/glossary.md#lag) gains
 # a lot, something slow was not recorded, and that may stand behind the edges.
 
 # %%
 deeper = LinearLinocs(lags=2).fit(train, inputs=train_inputs)
 for name, fit in {"one lag": model, "two lags": deeper}.items():
-    print(f"Mean R² with {name}: {fit.score_by_horizon(test, 10, inputs=test_inputs).mean():.3f}")
+    print(f"Mean R² with {name}: {fit.score_by_horizon(test, 10, inputs=test_inputs).mean():.2f}")
+
+# %% [markdown]
+# ```text
+# Mean R² with one lag: 0.63
+# Mean R² with two lags: 0.63
+# ```
+#
+# It gains nothing, so one lag will do. The lower panel drives the model with the heater alone.
 
 # %%
 figure, axes = plt.subplot_mosaic([list(graphs), ["run", "run"]], figsize=(9, 7), layout="constrained")
 for name, graph in graphs.items():
     plots.network(graph, ax=axes[name]).set_title(name)
 plots.free_run(model, test, inputs=test_inputs, steps=400, ax=axes["run"])
-figure.savefig("6_your_own_file.png", dpi=110)
+figure.savefig("6_your_own_file.png", dpi=85)
+
+# %% [markdown]
+# ## What this shows
+#
+# Heat flows one way, yet least squares is sure of two edges that run upstream. Under measurement noise, a tank
+# downstream helps to guess the true value of the one above it, and that looks like an effect. **Error bars
+# guard against chance, not against the wrong model:** more rows would only make those edges more significant.
+# The default fit allows for the noise, and they vanish.
