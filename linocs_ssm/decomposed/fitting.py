@@ -9,11 +9,11 @@ from linocs_ssm.data.memory import check_memory
 from linocs_ssm.decomposed.initialisation import cluster, merge_closest
 from linocs_ssm.decomposed.solver import DecomposedProblem
 from linocs_ssm.lookahead.running import run_jobs
-from linocs_ssm.varying.fitting import COPIES, Result, constant_or_changing, finish, fit_at, start_searches
+from linocs_ssm.varying.fitting import COPIES, Result, constant_or_changing, finish, fit_chosen
 from linocs_ssm.varying.knots import Knots
 from linocs_ssm.varying.settings import Options, Settings
 from linocs_ssm.varying.solver import Fit, VaryingProblem
-from linocs_ssm.varying.steps import Mixture, Steps
+from linocs_ssm.varying.steps import Steps
 from linocs_ssm.varying.validation import CrossValidation, grow_horizon
 
 SPARSITIES = (0.1, 0.02, 0.003, 1e-4)
@@ -50,38 +50,27 @@ def fit_decomposed(steps: Steps, knots: Knots, options: Options, basis: BasisOpt
         f"Fitting {basis.n_operators:,} operators to {len(steps):,} steps",
         "Lower n_operators, or pass fewer rows.",
     )
-    constant, free = start_searches(steps, knots, options, FOLDS)
-    if free:  # it only starts the basis, and a fit that is smoother than the best would blur the clusters
-        free.best = free.choose(
-            "horizon", "bandwidth", complexity=lambda settings: free.errors[settings].sum()
-        )
-
-    def fit_constant(settings: Settings) -> Result:
-        result = fit_at(steps, options, Knots.single(len(steps)), settings)
-        mixture = Mixture.of_basis(result.fit.mixture.operators, np.ones((len(steps), 1)))
-        return replace(result, fit=replace(result.fit, mixture=mixture))
-
-    def fit_changing(settings: Settings) -> Result:
-        problem, settings = (
-            VaryingProblem(steps, knots, options.n_jobs),
-            settings._replace(n_operators=settings.n_operators or basis.n_operators),
-        )
-        outline = grow_horizon(
-            problem, problem.start(options.allowed), options, free.best if free else settings
-        )
-        # Restarts that share the cores keep to one thread each.
-        alone = options if options.n_jobs is None or basis.n_restarts == 1 else replace(options, n_jobs=1)
-        restart = partial(_restart, steps, outline, alone, basis, settings)
-        start = min(
-            run_jobs(restart, range(basis.n_restarts), options.n_jobs, "restarts"), key=lambda fit: fit.loss
-        )
-        whole = DecomposedProblem(steps, basis.signed, options.n_jobs)
-        return finish(whole, start, options, settings, constant=False, free=False)
-
-    papers = basis.signed and not options.searches
-    sparsity = USUAL_SPARSITY * (not papers) if basis.sparsity is None else basis.sparsity
-    searches = constant, free and search_basis(free, basis)
-    return constant_or_changing(steps, options, searches, (fit_constant, fit_changing), sparsity)
+    free, runner_up = constant_or_changing(steps, knots, options, FOLDS)
+    if not (free.best.changes if free else options.smoothness is not None):
+        result = fit_chosen(steps, knots, options, free, runner_up)
+        return result._replace(terms=result.terms._replace(sparsity=basis.sparsity or 0.0))
+    if free:  # a start that is smoother than the best would blur the clusters
+        outline, validation = free.leader(), search_basis(free, basis)
+        settings = validation.best
+    else:
+        sparsity = USUAL_SPARSITY * (not basis.signed) if basis.sparsity is None else basis.sparsity
+        outline, validation = options.first(steps, True), None
+        settings = outline._replace(sparsity=sparsity, n_operators=basis.n_operators)
+    problem = VaryingProblem(steps, knots, options.n_jobs)
+    start = grow_horizon(problem, problem.start(options.allowed), options, outline)
+    # Restarts that share the cores keep to one thread each.
+    alone = options if options.n_jobs is None or basis.n_restarts == 1 else replace(options, n_jobs=1)
+    restart = partial(_restart, steps, start, alone, basis, settings)
+    fit = min(
+        run_jobs(restart, range(basis.n_restarts), options.n_jobs, "restarts"), key=lambda fit: fit.loss
+    )
+    whole = DecomposedProblem(steps, basis.signed, options.n_jobs)
+    return finish(whole, fit, options, settings, validation, runner_up)
 
 
 def search_basis(free: CrossValidation, basis: BasisOptions) -> CrossValidation:
@@ -89,16 +78,16 @@ def search_basis(free: CrossValidation, basis: BasisOptions) -> CrossValidation:
     steps, options, rng = free.steps, free.options, np.random.default_rng(basis.seed)
     sparsity = SPARSITIES[0] if basis.sparsity is None else basis.sparsity
     # A few coefficients need less smoothing than whole operators, and too much pushes the basis apart.
-    bandwidth = max(free.best.bandwidth / 4, min(free.best.bandwidth, 1.0))
-    settings = free.best._replace(
-        bandwidth=bandwidth,
-        sparsity=sparsity,
-        n_operators=basis.n_operators,
+    leader = free.leader()
+    bandwidth = max(leader.bandwidth / 4, min(leader.bandwidth, 1.0))
+    settings = leader._replace(
+        bandwidth=bandwidth, sparsity=sparsity, selective=False, n_operators=basis.n_operators
     )
     problems = [DecomposedProblem(own.rollout.steps, basis.signed, options.n_jobs) for own in free.problems]
-    pairs = zip(problems, free.fits[free.best], strict=True)
+    pairs = zip(problems, free.fits[leader], strict=True)
     fits = [_start(problem, fit, options, settings, rng, TRIES) for problem, fit in pairs]
     validation = BasisValidation(steps, free.folds, problems, options, settings, fits)
+    validation.best = validation.choose("horizon", "bandwidth")
     validation.settle(**({"sparsity": SPARSITIES} if basis.sparsity is None else {}))
     if options.smoothness is None:
         validation.best = validation.choose(n_operators=range(1, basis.n_operators + 1))

@@ -19,7 +19,7 @@ def cluster(steps: Steps, free: Fit, n_operators: int, rng: np.random.Generator,
     Operators are compared by what they do to the rows of their time. Their other entries are guesses.
     """
     z, mixture = steps.regressors, free.mixture
-    usual = mixture.operators.mean(0)
+    usual = mixture.mean()
     changes = mixture.apply(z) - z @ usual.T
 
     def fitted(rows: Array) -> Array:

@@ -4,16 +4,22 @@
 
 Each coefficient is a smooth stationary process of unit variance: an AR(2) with a double root, which is
 Matérn's 3/2 process in discrete time. So a forecast carries a change on for a while, and then returns to the
-usual operator. W takes up what the directions F do not cover, as a random walk.
+usual operator. W takes up changes that the directions F do not cover, as a random walk.
 """
 
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from scipy.signal import lfilter
+from scipy.special import softmax
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.filtering.kalman import plain
+
+WALKS = (0.0, 1e-4, 1e-3, 1e-2)  # the variance of the steps of W's entries, over that of the errors
+PRIOR = np.log([0.9, 0.06, 0.03, 0.01])
+JUDGED, MEMORY = np.array([1, 5]), 100  # the steps ahead and the recent rows by which walks are weighed
 
 
 @dataclass(frozen=True)
@@ -23,15 +29,11 @@ class DriftModel:
     operator: Array  # (D, P): W at the start of each trial
     directions: Array  # (J, D, P)
     rates: Array  # (J,): one over the steps in which a coefficient forgets its value
-    walk: Array  # (D, P): 0 for a fixed entry, or else the variance of its steps over that of the errors
+    movable: Array  # (D, P): the entries of W that may walk
     Q: Array  # (D, D)
     R: Array  # (D,)
     mean: Array  # (D,) of a trial's first x
     covariance: Array  # (D, D) likewise
-
-    @property
-    def moves(self) -> bool:
-        return bool(len(self.rates) or self.walk.any())
 
 
 def predict_drifting(
@@ -42,6 +44,7 @@ def predict_drifting(
     ahead: Array,
     stride: int = 1,
     variances: bool = True,
+    walk: float = 0.0,
 ) -> tuple[Array, Array]:
     """Means and variances (len(ahead), T, D) of each row, given the rows up to `ahead` steps before it.
 
@@ -64,7 +67,7 @@ def predict_drifting(
 
     parts = plain(
         np.concatenate([model.operator[None], model.directions]),
-        model.walk,
+        walk * model.movable,
         joint(0 * model.Q, root, coupling, zero, root),
         joint(model.Q, zero, zero, zero, 1 - root**2),
         model.R,
@@ -74,3 +77,25 @@ def predict_drifting(
         drive,
     )
     return track(*parts, np.r_[True, starts[1:]], ahead.astype(np.int64), stride, variances or len(zero) > 0)
+
+
+def predict_adapting(
+    model: DriftModel, rows: Array, drive: Array, starts: Array, ahead: Array, variances: bool = True
+) -> tuple[Array, Array]:
+    """`predict_drifting` for one trial, averaged over the `WALKS`.
+
+    This is dynamic model averaging: each walk counts by how well it has predicted the recent rows. So a
+    change that the fit never saw is followed, and until one comes the freedom costs next to nothing.
+    """
+    every, seen = np.union1d(ahead, JUDGED), ~np.isnan(rows).all(1)
+    found = [predict_drifting(model, rows, drive, starts, every, 1, variances, walk) for walk in WALKS]
+    means, spreads = np.stack(found, axis=1)  # (walks, steps ahead, T, D)
+    squares = np.nansum(np.clip(means[:, np.isin(every, JUDGED)] - rows, -1e50, 1e50) ** 2, axis=3)
+    recent, count = (lfilter([1], [1, 1 / MEMORY - 1], own) for own in (squares[:, :, seen], seen[seen]))
+    # The errors k steps ahead overlap, and so count as a k-th as many.
+    evidence = -count / 2 * (np.log(recent + 1e-300) / JUDGED[:, None]).mean(1)
+    shares = softmax(PRIOR[:, None] + np.c_[0 * PRIOR, evidence], axis=0)[:, np.cumsum(seen)] + 1e-300
+    shares = shares[:, np.maximum(np.arange(len(rows)) - ahead[:, None], 0), None]  # as each forecast starts
+    means, spreads = means[:, np.isin(every, ahead)], spreads[:, np.isin(every, ahead)]
+    mean = (shares * means).sum(0)
+    return mean, (shares * (spreads + (means - mean) ** 2)).sum(0)

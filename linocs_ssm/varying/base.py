@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from linocs_ssm.data.memory import check_memory
 from linocs_ssm.data.options import check_amount, check_count, check_horizon, check_support
 from linocs_ssm.data.trials import Array
-from linocs_ssm.filtering.drift import DriftModel, predict_drifting
+from linocs_ssm.filtering.drift import DriftModel, predict_adapting
 from linocs_ssm.filtering.kalman import free_run, sample
 from linocs_ssm.filtering.model import StateSpace
 from linocs_ssm.lookahead.estimator import LookaheadEstimator, Prediction, TrainingData, finite_run
@@ -22,7 +22,7 @@ from linocs_ssm.varying.settings import Options
 from linocs_ssm.varying.state_space import balancing_noise
 from linocs_ssm.varying.steps import Steps, restore
 
-PREDICTED_CELLS = 2**23  # most that are held at once for `score_by_horizon`
+PREDICTED_CELLS = 2**21  # most that are held at once for `score_by_horizon`
 
 
 def chosen(value: Any) -> Any:
@@ -146,7 +146,7 @@ class PerStepEstimator(LookaheadEstimator):
         rows, drive = units.forward(y), units.inputs.forward(u)
         drive = np.hstack([np.ones((len(y), model.operator.shape[1] - units.size - drive.shape[1])), drive])
         starts = np.r_[True, np.isnan(rows[:-1]).all(1).cumprod().astype(bool)]  # nothing has been seen yet
-        found = zip(*predict_drifting(model, rows, drive, starts, ahead, variances=variances), strict=True)
+        found = zip(*predict_adapting(model, rows, drive, starts, ahead, variances=variances), strict=True)
         return [(units.backward(mean), units.variances(own) if variances else None) for mean, own in found]
 
     def _sample(self, u: Array, rng: np.random.Generator) -> Array:

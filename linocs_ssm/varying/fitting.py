@@ -1,8 +1,7 @@
 """A whole time-varying fit, in standard units: choose the settings, then fit every row with them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -12,7 +11,7 @@ from linocs_ssm.data.trials import Array
 from linocs_ssm.filtering.drift import DriftModel
 from linocs_ssm.lookahead.search import clearly_worse, search
 from linocs_ssm.lookahead.weights import run_rounds
-from linocs_ssm.varying.forecasting import learn_forecaster
+from linocs_ssm.varying.forecasting import Forecaster
 from linocs_ssm.varying.knots import Knots
 from linocs_ssm.varying.rollout import rollout_bytes
 from linocs_ssm.varying.settings import Options, Settings
@@ -27,33 +26,25 @@ MOST_PARAMETERS = 300_000  # beyond which knots are spread out
 COPIES = 2 * MEMORY + 64  # of the parameters: L-BFGS's pairs and work space, and the search's candidates
 
 
-@dataclass(frozen=True)
-class Result:
+class Result(NamedTuple):
     fit: Fit
     terms: Terms
     history: list[dict[str, Array]]
     forecaster: DriftModel
     constant: bool  # whether one operator serves all the steps
-    heldout: dict[str, Array] | None = None
-    runner_up: float | None = None  # the smoothness of the best fit that does change
+    heldout: dict[str, Array] | None
+    runner_up: float | None  # the smoothness of the best fit that does change
 
 
-def fit_varying(steps: Steps, knots: Knots, options: Options, n_nonzero: int | None) -> Result:
-    constant, changing = start_searches(steps, knots, options)
-    if changing:
-        changing.settle()
-    if n_nonzero is not None:
-        constant, changing = (own and pruned(own, n_nonzero) for own in (constant, changing))
-    fit = partial(fit_at, steps, options, n_nonzero=n_nonzero)
-    finals = partial(fit, Knots.single(len(steps))), partial(fit, knots)
-    return constant_or_changing(steps, options, (constant, changing), finals)
+def fit_varying(steps: Steps, knots: Knots, options: Options, n_nonzero: int | None = None) -> Result:
+    return fit_chosen(steps, knots, options, *constant_or_changing(steps, knots, options), n_nonzero)
 
 
 def lay_knots(steps: Steps, options: Options, spacing: int | None, hold: bool = False) -> Knots:
-    """Knots that memory can hold. By default a few channels get one at every step, however many steps."""
-    D, P = steps.shape
+    """The finest knots that a fit may use. By default a few channels get one at every step."""
+    (D, P), adaptive = steps.shape, spacing is None and options.smoothness is None and not hold
     spacing = spacing or min(-(-len(steps) * D * P // MOST_PARAMETERS), D * P // 16 + 1)
-    knots, horizon = Knots(steps.counts, spacing, hold), options.horizons(steps)[-1]
+    knots, horizon = Knots(steps.counts, spacing, hold, adaptive), options.horizons(steps)[-1]
     check_memory(
         8.0 * COPIES * knots.size * P * P + rollout_bytes(steps, horizon, options.n_jobs),
         f"Fitting {knots.size:,} operators of {D} channels at horizon {horizon}",
@@ -62,16 +53,20 @@ def lay_knots(steps: Steps, options: Options, spacing: int | None, hold: bool = 
     return knots
 
 
-def start_searches(
+def constant_or_changing(
     steps: Steps, knots: Knots, options: Options, n_folds: int = 3
-) -> tuple[CrossValidation | None, CrossValidation | None]:
-    """The finished search for a constant operator, and a first scan for a changing one, where needed."""
+) -> tuple[CrossValidation | None, float | None]:
+    """The search that is to go on, if any is needed, and the smoothness of the best changing fit.
+
+    Change must clearly win on the withheld rows, and help forecasts too: offsets that follow a slow signal
+    predict a withheld block from both its sides, though no dynamics change.
+    """
     folds = steps.folds(options.horizons(steps)[-1], n_folds) if options.searches else []
     if not folds:
         return None, None
     kept = [steps.without(withheld) for withheld in folds]
 
-    def scanned(knots: Knots, first: Settings) -> CrossValidation:
+    def searched(knots: Knots, first: Settings) -> CrossValidation:
         problems = [VaryingProblem(own, knots, options.n_jobs) for own in kept]
         first = first._replace(horizon=1)
         fits = [grow_horizon(problem, problem.start(options.allowed), options, first) for problem in problems]
@@ -81,57 +76,57 @@ def start_searches(
         found = search(validation.evaluate, coarse, first, patience=len(coarse["bandwidth"])).best
         validation.best = found._replace(horizon=options.horizons(steps)[0])
         validation.evaluate(validation.best, found)
+        validation.best = even = validation.choose("horizon", "bandwidth")
+        if knots.adaptive:
+            selective = validation.choose("bandwidth", start=even._replace(selective=True))
+            if clearly_worse(validation.errors[even], validation.errors[selective]):
+                validation.best = selective
         return validation
 
     if options.smoothness is not None:
-        return None, scanned(knots, options.first(steps, True))
-    constant = scanned(Knots.single(len(steps)), options.first(steps, False))
+        return searched(knots, options.first(steps, True)), None
+    constant = searched(Knots.single(len(steps)), options.first(steps, False))
     constant.settle()
-    return constant, scanned(knots, options.first(steps, True)._replace(ridge=constant.best.ridge))
-
-
-def constant_or_changing(
-    steps: Steps,
-    options: Options,
-    searches: tuple[CrossValidation | None, CrossValidation | None],
-    finals: tuple[Callable[[Settings], Result], Callable[[Settings], Result]],
-    sparsity: float = 0.0,
-) -> Result:
-    """The final fit: the constant one, unless change clearly wins on the withheld rows and in forecasts too.
-
-    Offsets that follow a slow signal predict a withheld block from both its sides, though no dynamics change.
-    """
-    (constant, changing), (fit_constant, fit_changing) = searches, finals
-    if changing is None:
-        changes = options.smoothness is not None
-        return finals[changes](options.first(steps, changes)._replace(sparsity=sparsity))
-    winner, result = changing, None
-    if constant is None or clearly_worse(constant.errors[constant.best], changing.errors[changing.best]):
-        result = fit_changing(changing.best)
-    if constant is not None and (result is None or not result.forecaster.moves):
-        winner, result = constant, fit_constant(constant.best)
-    assert result is not None
-    return replace(
-        result, heldout=winner.report(result.terms), runner_up=options.terms(changing.best).smoothness
+    changing = searched(knots, options.first(steps, True)._replace(ridge=constant.best.ridge))
+    leader = changing.leader()
+    changes = (
+        clearly_worse(constant.errors[constant.best], changing.errors[leader])
+        and Forecaster(steps, changing.fits[leader][0]).n_directions > 0
     )
+    return changing if changes else constant, options.terms(leader).smoothness
 
 
-def fit_at(
-    steps: Steps, options: Options, knots: Knots, settings: Settings, n_nonzero: int | None = None
+def fit_chosen(
+    steps: Steps,
+    knots: Knots,
+    options: Options,
+    validation: CrossValidation | None,
+    runner_up: float | None,
+    n_nonzero: int | None = None,
 ) -> Result:
-    """Fit every row at given settings."""
-    problem = VaryingProblem(steps, knots, options.n_jobs)
+    """End the search, and fit every row at its settings."""
+    if validation and validation.best.changes:
+        validation.settle()
+    if validation and n_nonzero is not None:
+        validation = pruned(validation, n_nonzero)
+    settings = validation.best if validation else options.first(steps, options.smoothness is not None)
+    problem = VaryingProblem(steps, knots if settings.changes else Knots.single(len(steps)), options.n_jobs)
     fit = grow_horizon(problem, problem.start(options.allowed), options, settings)
     if n_nonzero is not None:
         fit = prune(problem, fit, options, settings, n_nonzero)
-    return finish(problem, fit, options, settings, constant=knots.size == 1, free=knots.size > 1)
+    return finish(problem, fit, options, settings, validation, runner_up)
 
 
 def finish(
-    problem: Problem, fit: Fit, options: Options, settings: Settings, constant: bool, free: bool
+    problem: Problem,
+    fit: Fit,
+    options: Options,
+    settings: Settings,
+    validation: CrossValidation | None,
+    runner_up: float | None,
 ) -> Result:
     """Solve to full precision, in the rounds that the weights call for, and learn to forecast from that."""
-    terms, steps = options.terms(settings), problem.rollout.steps
+    terms = options.terms(settings)
 
     def solve(weights: Array) -> Array:
         nonlocal fit, terms
@@ -141,10 +136,9 @@ def finish(
         return problem.rollout(fit.mixture, fit.noise, weights).errors
 
     history = run_rounds(solve, options.weights, settings.horizon, options.threshold)
-    movable = np.ones(steps.shape)
-    movable[:, : steps.shape[0]] = True if options.allowed is None else options.allowed
-    forecaster = learn_forecaster(steps, fit.mixture, terms.ridge, movable if free else None)
-    return Result(fit, terms, history, forecaster, constant)
+    forecaster = Forecaster(problem.rollout.steps, fit).calibrated(terms.ridge)
+    heldout = validation.report(terms) if validation else None
+    return Result(fit, terms, history, forecaster, not settings.changes, heldout, runner_up)
 
 
 def pruned(dense: CrossValidation, n_nonzero: int) -> CrossValidation:

@@ -6,7 +6,8 @@ each part of the recording with what the other parts teach, as later rows will b
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from dataclasses import replace
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,22 +15,15 @@ import numpy as np
 from linocs_ssm.data.trials import Array
 from linocs_ssm.filtering.drift import DriftModel, predict_drifting
 from linocs_ssm.lookahead.search import search
-from linocs_ssm.varying.state_space import split_noise
+from linocs_ssm.varying.solver import Fit
+from linocs_ssm.varying.state_space import filled_sources, split_noise
 from linocs_ssm.varying.steps import Mixture, Steps
 
 AHEAD, STRIDE = np.arange(1, 11), 8  # the forecasts that are scored, and the rows between their starts
 DIRECTIONS = (0, 2, 4, 8)
-WALKS = (0.0, *10.0 ** np.arange(-5, 0))
 PARTS, BLOCKS = 4, 32
 SKETCH = 400  # steps whose operators stand for all
 WORK = 3e7  # multiplications in one pass of the filter, beyond which only the start of each part is used
-
-
-class Freedom(NamedTuple):
-    """How the filter lets the operator move."""
-
-    n_directions: int = 0
-    walk: float = 0.0
 
 
 class Drift(NamedTuple):
@@ -37,49 +31,64 @@ class Drift(NamedTuple):
     rates: Array
 
 
-def learn_forecaster(steps: Steps, mixture: Mixture, ridge: float, free: Array | None) -> DriftModel:
-    """`free` (D, P) marks the entries that may also move outside the fit's own directions."""
-    (rows, drive, starts), path = steps.rows(), principal_path(steps, mixture)
-    length = max(int(WORK / (steps.shape[0] + 2 * DIRECTIONS[-1]) ** 3 / PARTS), 24)
-    parts = np.array_split(np.arange(len(steps)), min(PARTS, len(steps)))
-    sources = np.arange(len(steps)) + np.cumsum(steps.begins) - 1  # the row that each step leaves
-    spans = [slice(sources[part[0]], sources[part[:length][-1]] + 2) for part in parts]
+class Size(NamedTuple):
+    n_directions: int
 
-    @cache
-    def drift(n_directions: int, without: int | None = None) -> Drift:
-        others = steps.opens.copy()
-        others[[] if without is None else parts[without]] = False
-        return drift_of(path, steps, others if others.any() else steps.opens, n_directions)
 
-    noise = cache(lambda n_directions: split_noise(steps, drift(n_directions).path))
+class Forecaster:
+    """Filters from a fit's operators. `factors` are the logs of those on Q, R, directions and rates."""
 
-    def model(freedom: Freedom, factors: Array, without: int | None = None) -> DriftModel:
-        ((operators, _, _), rates), (Q, R) = drift(freedom[0], without), noise(freedom[0])
+    def __init__(self, steps: Steps, fit: Fit) -> None:
+        self.steps, self.rows = replace(steps, sources=filled_sources(steps, fit.mixture)), steps.rows()
+        self.path, self.movable = principal_path(self.steps, fit.mixture), np.ones(steps.shape, bool)
+        if fit.allowed is not None:
+            self.movable[:, : steps.shape[0]] = fit.allowed.reshape(-1, *fit.allowed.shape[-2:]).any(0)
+        length = max(int(WORK / (steps.shape[0] + 2 * DIRECTIONS[-1]) ** 3 / PARTS), 24)
+        self.parts = np.array_split(np.arange(len(steps)), min(PARTS, len(steps)))
+        sources = np.arange(len(steps)) + np.cumsum(steps.begins) - 1  # the row that each step leaves
+        self.spans = [slice(sources[part[0]], sources[part[:length][-1]] + 2) for part in self.parts]
+        self.drift = cache(self._drift)
+        self.noise = cache(lambda n_directions: split_noise(steps, self.drift(n_directions, None).path))
+
+    @cached_property
+    def n_directions(self) -> int:
+        """How many of the fit's directions help to forecast rows that they were not taken from."""
+
+        def errors(size: Size, _: Size | None) -> Array:
+            with np.errstate(over="ignore"):
+                squares = np.nansum(self._errors(size.n_directions, np.zeros(4))[0] ** 2, axis=(0, 2))
+            return np.array([block.sum() for block in np.array_split(squares, BLOCKS)])
+
+        counts = sorted({min(count, len(self.path.operators) - 1) for count in DIRECTIONS})
+        return int(search(errors, {"n_directions": counts}, Size(0)).best.n_directions)
+
+    def calibrated(self, ridge: float) -> DriftModel:
+        count = self.n_directions
+        factors = maximise_likelihood(lambda x: self._errors(count, x), np.eye(4)[: 4 if count else 2])
+        factors[:2] += np.log(optimism(self.steps, ridge))
+        return self._model(count, factors)
+
+    def _drift(self, n_directions: int, without: int | None) -> Drift:
+        others = self.steps.opens.copy()
+        others[[] if without is None else self.parts[without]] = False
+        return drift_of(self.path, self.steps, others if others.any() else self.steps.opens, n_directions)
+
+    def _model(self, n_directions: int, factors: Array, without: int | None = None) -> DriftModel:
+        ((operators, _, _), rates), (Q, R) = self.drift(n_directions, without), self.noise(n_directions)
         process, measurement, size, rate = np.exp(factors)
-        walk = freedom.walk * (np.zeros(steps.shape) if free is None else free)
-        moves = size * operators[1:], rate * rates, walk
-        return DriftModel(operators[0], *moves, process * Q, measurement * R, *steps.moments)
+        moves = size * operators[1:], rate * rates, self.movable
+        return DriftModel(operators[0], *moves, process * Q, measurement * R, *self.steps.moments)
 
-    def forecast(freedom: Freedom, factors: Array) -> tuple[Array, Array]:
+    def _errors(self, n_directions: int, factors: Array) -> tuple[Array, Array]:
+        """The errors of each part's forecasts, by what the other parts teach, and their variances."""
         found = [
-            predict_drifting(model(freedom, factors, part), rows[own], drive[own], starts[own], AHEAD, STRIDE)
-            for part, own in enumerate(spans)
+            predict_drifting(
+                self._model(n_directions, factors, part), *(own[span] for own in self.rows), AHEAD, STRIDE
+            )
+            for part, span in enumerate(self.spans)
         ]
         means, variances = np.concatenate(found, axis=2)
-        return np.vstack([rows[own] for own in spans]) - means, variances
-
-    @cache
-    def errors(freedom: Freedom) -> Array:
-        with np.errstate(over="ignore"):
-            squares = np.nansum(forecast(freedom, np.zeros(4))[0] ** 2, axis=(0, 2))
-        return np.array([block.sum() for block in np.array_split(squares, BLOCKS)])
-
-    counts = sorted({min(count, len(path.operators) - 1) for count in DIRECTIONS})
-    grids = {"n_directions": counts, "walk": WALKS[: 1 if free is None else None]}
-    freedom = search(lambda own, _: errors(own), grids, Freedom(), complexity=lambda own: own[::-1]).best
-    factors = maximise_likelihood(partial(forecast, freedom), np.eye(4)[: 4 if freedom[0] else 2])
-    factors[:2] += np.log(optimism(steps, ridge))
-    return model(freedom, factors)
+        return np.vstack([self.rows[0][span] for span in self.spans]) - means, variances
 
 
 def principal_path(steps: Steps, mixture: Mixture) -> Mixture:

@@ -7,14 +7,18 @@ from scipy.sparse import csr_array
 
 from linocs_ssm.data.trials import Array
 
+KNOTS_PER_BANDWIDTH = 3
+
 
 class Knots:
     """A knot at each trial's first and last step, and at most `spacing` steps apart in between.
 
     With `hold`, each step takes its nearest knot's operator: a blend of two would have the edges of both.
+    `adaptive` knots are for a fit that chooses its own smoothness, and are thinned to suit it.
     """
 
-    def __init__(self, counts: Array, spacing: int = 1, hold: bool = False) -> None:
+    def __init__(self, counts: Array, spacing: int = 1, hold: bool = False, adaptive: bool = False) -> None:
+        self.counts, self.spacing, self.adaptive = counts, spacing, adaptive
         counts = counts[counts > 0]
         sizes = -(-(counts - 1) // spacing) + 1
         gaps = np.maximum(counts - 1, 1) / np.maximum(sizes - 1, 1)
@@ -41,21 +45,24 @@ class Knots:
         knots._place(np.zeros(n_steps, np.int64), np.ones((n_steps, 1)))
         return knots
 
+    def thinned(self, bandwidth: float) -> "Knots":
+        """The fewest knots that can follow operators which are averaged over `bandwidth` steps."""
+        spacing = round(bandwidth / KNOTS_PER_BANDWIDTH)
+        return Knots(self.counts, spacing) if self.adaptive and spacing > self.spacing else self
+
     def _place(self, first: Array, shares: Array) -> None:
         self.first, self.shares = first, shares
         n, width = shares.shape
         columns = (first[:, None] + np.arange(width)).ravel()
         self.spread = csr_array((shares.ravel(), columns, width * np.arange(n + 1)), shape=(n, self.size))
         self.mass = self.spread.sum(0)  # steps that each knot stands for
+        nearest = first + shares.argmax(1)
+        order = np.lexsort((-shares.max(1), nearest))
+        self.steps = order[np.searchsorted(nearest[order], np.arange(self.size))]  # the nearest to each knot
 
     def moments(self, rows: Array) -> Array:
         """(K, P, P): the sum of z zᵀ over each knot's steps."""
-        if self.size == len(rows):
-            return rows[:, :, None] * rows[:, None, :]
-        by_knot = self.spread.tocsc()
-        spans = map(slice, by_knot.indptr[:-1], by_knot.indptr[1:])
-        near = ((rows[by_knot.indices[span]], by_knot.data[span]) for span in spans)
-        return np.array([(z.T * share) @ z for z, share in near])
+        return np.stack([self.spread.T @ (rows * column[:, None]) for column in rows.T], axis=1)
 
     def bend(self, values: Array) -> Array:
         """L @ values, for (K, n) values, where sum_t |W[t+1] - W[t]|² = trace(valuesᵀ L values)."""

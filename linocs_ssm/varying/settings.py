@@ -24,27 +24,12 @@ class Settings(NamedTuple):
     ridge: float
     denoise: bool
     sparsity: float = 0.0
+    selective: bool = False
     n_operators: int = 0  # of a decomposed fit's basis
 
     @property
     def changes(self) -> bool:
         return self.bandwidth != CONSTANT
-
-    def complexity(self) -> tuple[float, ...]:
-        """Sorts the simplest first: by the operators, the horizon, and then the smoothness.
-
-        A long horizon and the denoised anchor leave changing operators less room to follow the noise, so
-        there they count as simpler. For a constant operator, one step from the observed row does.
-        """
-        sign = -1 if self.changes else 1
-        return (
-            self.n_operators,
-            sign * self.horizon,
-            -self.bandwidth,
-            self.ridge,
-            -self.sparsity,
-            sign * self.denoise,
-        )
 
 
 @dataclass(frozen=True)
@@ -99,7 +84,7 @@ class Options:
         if self.smoothness is not None:  # on the way up to the horizon, it keeps pace with the weights
             top = self._weights(self.horizon) if weights is None and self.horizon else own
             smoothness = self.smoothness * (curvature_scale(own) / curvature_scale(top))
-        return Terms(own, smoothness, settings.ridge, settings.denoise, settings.sparsity)
+        return Terms(own, smoothness, settings.ridge, settings.denoise, settings.sparsity, settings.selective)
 
     def _weights(self, horizon: int) -> Array:
         """A short rung's steps may all have been given no weight, and then count alike."""

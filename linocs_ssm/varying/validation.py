@@ -5,7 +5,7 @@ candidate is fitted to what each fold leaves, from its neighbour's solution. It 
 rows 1 to `AHEAD` steps on, from a filtered state: from the noisy row itself, shrunk operators would win.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter1d
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.lookahead.running import progress
-from linocs_ssm.lookahead.search import search, simplest_of_best
+from linocs_ssm.lookahead.search import search
 from linocs_ssm.lookahead.weights import ladder
 from linocs_ssm.varying.settings import Options, Settings
 from linocs_ssm.varying.solver import Fit, Problem, Terms
@@ -64,34 +64,29 @@ class CrossValidation:
     def starts(self, settings: Settings, neighbour: Settings) -> list[Fit]:
         return self.fits[neighbour]
 
-    def choose(
-        self,
-        *names: str,
-        start: Settings | None = None,
-        complexity: Callable[[Settings], Any] = Settings.complexity,
-        **grids: Sequence[Any],
-    ) -> Settings:
+    def choose(self, *names: str, start: Settings | None = None, **grids: Sequence[Any]) -> Settings:
         """The winner along the given grids and those of the named settings that are open, from `best`."""
         own = self.options.grids(self.steps, self.best.changes)
         every = {name: own[name] for name in names if name in own} | grids
-        return search(self.evaluate, every, start or self.best, complexity=complexity).best
+        return search(self.evaluate, every, start or self.best, complexity=self.complexity).best
+
+    def complexity(self, settings: Settings) -> tuple[float, ...]:
+        """Sorts the simplest first. In a changing fit, the horizon trades against the smoothness and neither
+        makes it richer, so there the error decides between them.
+        """
+        if settings.changes:
+            return settings.n_operators, settings.selective, settings.ridge, self.errors[settings].sum()
+        return settings.horizon, settings.ridge, settings.denoise
+
+    def leader(self) -> Settings:
+        """The candidate with the least error, among those whose horizon may be chosen."""
+        horizons = self.options.horizons(self.steps)
+        return min((s for s in self.errors if s.horizon in horizons), key=lambda s: self.errors[s].sum())
 
     def settle(self, **grids: Sequence[Any]) -> None:
-        """Choose all the open settings. The anchor comes last, as the denoised one includes the other."""
-        own, before = self.options.grids(self.steps, self.best.changes), None
-        self.best = self.choose("horizon", "bandwidth")
-        while (
-            self.best != before
-        ):  # sudden changes need less smoothing as the horizon grows, so try both at once
-            before, longer = self.best, [h for h in own.get("horizon", []) if h > self.best.horizon]
-            if longer and before.bandwidth / 2 in own.get("bandwidth", []):
-                self.evaluate(before._replace(horizon=longer[0], bandwidth=before.bandwidth / 2), before)
-                self.best = simplest_of_best(
-                    {s: self.errors[s] for s in self.errors if s.horizon in own["horizon"]},
-                    Settings.complexity,
-                )
+        """Go on from a chosen horizon and bandwidth to all the open settings."""
         self.best = self.choose("ridge", "horizon", "bandwidth", **grids)
-        if self.best.horizon > 1:
+        if self.best.horizon > 1:  # last, as the denoised anchor includes the other
             self.best = self.choose("denoise")
 
     def score(self, fits: Sequence[Fit]) -> Array:

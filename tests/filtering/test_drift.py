@@ -15,12 +15,12 @@ RNG = np.random.default_rng(0)
 ROWS, DRIVE = RNG.normal(size=(30, 2)), np.c_[np.ones(30), RNG.normal(size=30)]
 W, DIRECTIONS, STARTS = 0.4 * RNG.normal(size=(2, 4)), 0.2 * RNG.normal(size=(2, 2, 4)), np.arange(30) == 0
 NOISE = np.array([[0.3, 0.1], [0.1, 0.2]]), np.array([0.2, 0.4])
-FIXED = DriftModel(W, DIRECTIONS[:0], np.empty(0), 0 * W, *NOISE, np.zeros(2), 2 * np.eye(2))
+FIXED = DriftModel(W, DIRECTIONS[:0], np.empty(0), W != 0, *NOISE, np.zeros(2), 2 * np.eye(2))
 DRIFTING = replace(FIXED, directions=DIRECTIONS, rates=np.array([0.1, 0.4]))
 
 
-def predicted(model, rows, steps=1, starts=STARTS):
-    return np.array(predict_drifting(model, rows, DRIVE, starts, np.array([steps])))[:, 0]
+def predicted(model, rows, steps=1, starts=STARTS, walk=0.0):
+    return np.array(predict_drifting(model, rows, DRIVE, starts, np.array([steps]), walk=walk))[:, 0]
 
 
 def test_a_fixed_operator_gives_the_kalman_filter_of_each_trial():
@@ -61,7 +61,8 @@ def test_a_walk_finds_an_operator_outside_the_directions_and_keeps_to_its_entrie
         rows[t] = truth @ np.r_[rows[t - 1], DRIVE[t]]
     exact = replace(FIXED, Q=1e-6 * np.eye(2), R=np.zeros(2))
     free, held = (
-        predicted(replace(exact, walk=np.outer(on, np.ones(4))), rows)[0] for on in ([1, 1], [0, 1])
+        predicted(replace(exact, movable=np.outer(on, np.ones(4))), rows, walk=1)[0]
+        for on in ([1, 1], [0, 1])
     )
     assert abs(free - rows)[20:].max() < 0.05 < abs(held - rows)[20:].mean()
     np.testing.assert_allclose(held, predicted(exact, rows)[0], atol=1e-3)

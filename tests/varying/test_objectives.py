@@ -48,13 +48,13 @@ def plain_loss(W, noise, trials, inputs, weights):
     return total
 
 
-def plain_penalty(W, D):
+def plain_penalty(W, D, stiffness=1):
     """Change within each trial, each trial's distance from the mean of all, and the ridge."""
     counts = np.array(LENGTHS) - 1
     trial = np.repeat(np.arange(len(counts)), counts)
-    change = anp.sum((np.diff(trial) == 0)[:, None, None] * (W[1:] - W[:-1]) ** 2)
+    change = anp.sum((np.diff(trial) == 0)[:, None, None] * stiffness * (W[1:] - W[:-1]) ** 2)
     ties = (1.0 / counts[trial] ** 2)[:, None, None]
-    apart = anp.sum(ties * (W - anp.sum(ties * W, axis=0) / ties.sum()) ** 2)
+    apart = anp.sum(ties * stiffness * (W - anp.sum(ties * W, axis=0) / ties.sum()) ** 2)
     return TERMS.smoothness * (change + apart) + TERMS.ridge * TERMS.weights.sum() * anp.sum(W[:, :, :D] ** 2)
 
 
@@ -66,14 +66,15 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("D", [2, 7], ids=["loops", "blas"])
 def test_the_time_varying_objective_and_gradient_equal_autograds(D):
     trials, inputs = ragged(D)
-    steps = Steps.of(trials, inputs)
+    steps, stiffness = Steps.of(trials, inputs), 1 + np.random.default_rng(1).random((D, D + 2))
 
     def plain(x):
         W = x[:-D].reshape(len(steps), D, D + 2)
-        return plain_loss(W, x[-D:], trials, inputs, TERMS.weights) + plain_penalty(W, D)
+        return plain_loss(W, x[-D:], trials, inputs, TERMS.weights) + plain_penalty(W, D, stiffness)
 
     x = 0.4 * np.random.default_rng(0).normal(size=len(steps) * D * (D + 2) + D)
-    assert_same(VaryingProblem(steps, Knots(steps.counts), 1).objective(x, TERMS), value_and_grad(plain)(x))
+    problem = VaryingProblem(steps, Knots(steps.counts), 1)
+    assert_same(problem.objective(x, TERMS, problem.knots, stiffness), value_and_grad(plain)(x))
 
 
 @pytest.mark.parametrize("hold", [False, True])
