@@ -1,6 +1,7 @@
 """Pictures of what a model predicts."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,7 @@ from linocs_ssm.data.options import check_count
 from linocs_ssm.data.trials import Array, as_inputs, as_trials, read_rows
 from linocs_ssm.lookahead.operators import Operators
 from linocs_ssm.networks.operators import changes_in_time, operators_of
-from linocs_ssm.plots.drawing import (
-    GREY,
-    LOWERS,
-    RAISES,
-    add_legend,
-    add_title,
-    open_axes,
-    short,
-)
+from linocs_ssm.plots.drawing import GREY, LOWERS, RAISES, add_legend, add_title, open_axes, short
 
 Z_90 = 1.645  # standard deviations on each side of a 90% band
 PAST = 200  # rows from which the first forecast starts, if X has as many
@@ -68,9 +61,7 @@ def scores(model: Any, *, ax: Axes | None = None) -> Axes:
         for y, _, c, line in curves
     ]
     ax.axhline(0, color=GREY, linewidth=0.6)
-    values = np.clip(
-        np.nan_to_num([curve[0] for curve in curves], nan=0), -1, 1
-    )  # a run that blows up is cut off
+    values = np.clip(np.nan_to_num([curve[0] for curve in curves]), -1, 1)  # a run that blows up is cut off
     low, high = min(values.min(), 0), max(values.max(), 0.01)
     ax.set(xlabel="steps ahead", ylabel="R²", ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -142,12 +133,9 @@ def forecast(
         ax.axvline(
             start - 0.5, color=GREY, linewidth=0.6, linestyle=":", ymax=1 - 0.7 / np.ptp(ax.get_ylim())
         )
-        for line, low, high in zip(*(place(mean + z * std).T for z in (0, -Z_90, Z_90)), strict=True):
-            ax.plot(times, line, color=RAISES, linewidth=1.2, marker="." * (steps == 1))
-            ax.fill_between(times, low, high, color=RAISES, alpha=0.2, linewidth=2 * (steps == 1))
+        _run(ax, times, place, mean, std)
     add_title(ax, f"forecasts of {steps} row{'s' * (steps > 1)}")
-    handles = [Line2D([], [], color=GREY), Line2D([], [], color=RAISES), Patch(color=RAISES, alpha=0.2)]
-    add_legend(ax, handles, ["data", "forecast", "90% band"], loc="upper right", ncols=3)
+    _legend(ax, "data", "forecast", "90% band")
     return ax
 
 
@@ -162,7 +150,9 @@ def free_run(
 ) -> Axes:
     """The model left to run from the first whole rows of X, over the data. By default on six channels.
 
-    A switching model follows the states that it finds in X, and a varying one its first trial's operators.
+    A linear model's run has a band that should hold 90% of the values. A switching model follows the states
+    that it finds in X, and a varying one its first trial's operators. Those have seen the rows, so their runs
+    are no forecasts, and have no band.
 
     Parameters
     ----------
@@ -203,10 +193,16 @@ def free_run(
     first = np.where(np.isnan(own[:lags]), np.ma.masked_invalid(own).mean(0).filled(0), own[:lags])
     run = np.vstack([first, model.simulate(first, len(own) - lags, **options)])
     ax, place = _traces(ax, found, rows, times, channels)
-    ax.plot(times, place(run), color=RAISES, linewidth=1)
-    handles = [Line2D([], [], color=GREY), Line2D([], [], color=RAISES)]
+    std = None
+    if not (found.several or changes_in_time(model)):
+        with suppress(ValueError):  # a model that an early version saved has no error bars
+            known = None if inputs is None else driven
+            std = np.vstack(
+                [0 * first, model.forecast(first, len(own) - lags, inputs=known, return_std=True)[1]]
+            )
+    _run(ax, times, place, run, std)
     add_title(ax, "free run through the states" if "states" in options else "free run")
-    add_legend(ax, handles, ["data", "model"], loc="upper right", ncols=2)
+    _legend(ax, "data", "model", *["90% band"] * (std is not None))
     return ax
 
 
@@ -242,3 +238,15 @@ def _traces(
     ax.set(xlabel="row", ylim=(0.3 - len(wanted), 1.1), xlim=times[[0, -1]])
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     return ax, place
+
+
+def _run(ax: Axes, times: Array, place: Callable[[Array], Array], mean: Array, std: Array | None) -> None:
+    ax.plot(times, place(mean), color=RAISES, linewidth=1.2, marker="." * (len(times) == 1))
+    if std is not None:
+        for low, high in zip(place(mean - Z_90 * std).T, place(mean + Z_90 * std).T, strict=True):
+            ax.fill_between(times, low, high, color=RAISES, alpha=0.2, linewidth=2 * (len(times) == 1))
+
+
+def _legend(ax: Axes, *labels: str) -> None:
+    handles = [Line2D([], [], color=GREY), Line2D([], [], color=RAISES), Patch(color=RAISES, alpha=0.2)]
+    add_legend(ax, handles[: len(labels)], labels, loc="upper right", ncols=len(labels))

@@ -22,6 +22,7 @@ from linocs_ssm.plots.drawing import (
     MARKERS,
     RAISES,
     add_legend,
+    add_legend_beside,
     add_title,
     font_size,
     open_axes,
@@ -30,12 +31,13 @@ from linocs_ssm.plots.drawing import (
 )
 
 
-def network(graph: nx.DiGraph, *, top: int | None = 60, ax: Axes | None = None) -> Axes:
+def network(graph: nx.Graph, *, top: int | None = 60, ax: Axes | None = None) -> Axes:
     """A graph from `to_networkx` on a circle, by region, with its `top` largest edges between nodes.
 
     Parameters
     ----------
-    graph : DiGraph
+    graph : DiGraph or Graph
+        An undirected one, such as that of the links within a step, gets lines for arrows.
     top : int or None
         The most edges to draw. None draws them all.
     ax : Axes, optional
@@ -52,7 +54,7 @@ def network(graph: nx.DiGraph, *, top: int | None = 60, ax: Axes | None = None) 
     >>> plots.network(to_networkx(model), top=2).get_title()
     '2 largest of 6 edges'
     """
-    if not isinstance(graph, nx.DiGraph):
+    if not isinstance(graph, nx.Graph):
         raise ValueError(f"network takes one graph from to_networkx, not a {type(graph).__name__}.")
     check_count("top", top, also=[None])
     ax = open_axes(ax)
@@ -74,17 +76,18 @@ def network(graph: nx.DiGraph, *, top: int | None = 60, ax: Axes | None = None) 
         handles += ax.plot(*own.T, marker, color=colour, markersize=width, zorder=3)
     for node, angle in zip(nodes, angles, strict=True) if points else []:
         left = np.cos(angle) < -1e-9
-        style: dict[str, Any] = {
-            "rotation": np.degrees(angle) + 180 * left,
-            "ha": "right" if left else "left",
-        }
-        style |= {
-            "va": "center",
-            "rotation_mode": "anchor",
-            "textcoords": "offset points",
-            "parse_math": False,
-        }
-        ax.annotate(short(node), places[node], places[node] * (width / 2 + 3), size=points, **style)
+        ax.annotate(
+            short(node),
+            places[node],
+            places[node] * (width / 2 + 3),
+            textcoords="offset points",
+            size=points,
+            rotation=np.degrees(angle) + 180 * left,
+            rotation_mode="anchor",
+            ha="right" if left else "left",
+            va="center",
+            parse_math=False,
+        )
     edges = [(own.get("standardized", own["weight"]), a, b) for (a, b), own in graph.edges.items() if a != b]
     shown = sorted(edges, key=lambda edge: -abs(edge[0]))[:top]
     for weight, source, target in reversed(shown):
@@ -92,7 +95,7 @@ def network(graph: nx.DiGraph, *, top: int | None = 60, ax: Axes | None = None) 
         arrow = FancyArrowPatch(
             places[source],
             places[target],
-            arrowstyle="-|>",
+            arrowstyle="-|>" if graph.is_directed() else "-",
             connectionstyle="arc3,rad=0.15",
             mutation_scale=7 + 6 * share,
             shrinkA=width / 2,
@@ -107,7 +110,8 @@ def network(graph: nx.DiGraph, *, top: int | None = 60, ax: Axes | None = None) 
     ax.set_axis_off()
     count = f"{len(shown)} largest of {len(edges)}" if len(shown) < len(edges) else len(edges)
     add_title(ax, graph.name, f"{count} edge{'s' * (len(edges) != 1)}")
-    labels = ["raises", "lowers", *([group or "channel" for group in groups] if len(groups) > 1 else [])]
+    labels = ["raises", "lowers"] if graph.is_directed() else ["together", "opposed"]
+    labels += [group or "channel" for group in groups] * (len(groups) > 1)
     add_legend(
         ax,
         handles[: len(labels)],
@@ -126,7 +130,7 @@ def operator(source: Any, *, names: Sequence[Any] | None = None, ax: Axes | None
 
     Parameters
     ----------
-    source : array (D, D), fitted model or DiGraph
+    source : array (D, D), fitted model or graph
     names : list, optional
         The channels' labels, in place of the source's own.
     ax : Axes, optional
@@ -144,7 +148,7 @@ def operator(source: Any, *, names: Sequence[Any] | None = None, ax: Axes | None
     'Operator'
     """
     label, title, mixed = "weight", "", False
-    if isinstance(source, nx.DiGraph):
+    if isinstance(source, nx.Graph):
         label = "standardized" if nx.get_edge_attributes(source, "standardized") else "weight"
         A, own, title = nx.to_numpy_array(source, weight=label).T, list(source), source.name
         mixed = len(set(nx.get_edge_attributes(source, "lag").values())) > 1
@@ -220,11 +224,5 @@ def spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
     add_title(ax, "eigenvalues over time" if changing else "eigenvalues")
     if len(handles) > 1:
-        add_legend(
-            ax,
-            handles,
-            found.titles,
-            loc="center left",
-            ncols=1 + len(handles) // 13,
-        )
+        add_legend_beside(ax, handles, found.titles)
     return ax

@@ -28,8 +28,7 @@ def states(model: Any, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> from linocs_ssm import plots, synthetic
-    >>> from linocs_adapters.ssm import SwitchingLinocs
+    >>> from linocs_ssm import SwitchingLinocs, plots, synthetic
     >>> X = synthetic.switching(150, random_state=0).y
     >>> plots.states(SwitchingLinocs(2, horizon=1, ridge=0, n_restarts=1).fit(X)).get_title()
     'States'

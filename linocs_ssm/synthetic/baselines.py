@@ -10,7 +10,21 @@ from linocs_ssm.filtering.kalman import free_run
 
 
 def least_squares(X: Any) -> tuple[Array, Array]:
-    """A and b that best predict one step ahead."""
+    """A and b that best predict one step ahead.
+
+    Returns
+    -------
+    A : (D, D)
+    b : (D,)
+
+    Examples
+    --------
+    >>> from linocs_ssm import synthetic
+    >>> A, b = synthetic.least_squares(synthetic.rotation(100, noise=0).y)
+    >>> A.round(2)
+    array([[ 0.98, -0.2 ],
+           [ 0.2 ,  0.98]])
+    """
     trials = _complete_trials(X)
     return _regress([y[:-1] for y in trials], [y[1:] for y in trials], 0.0)
 
@@ -25,6 +39,19 @@ def dad(X: Any, variant: str = "full", *, n_iter: int = 100) -> tuple[Array, Arr
     - "reweighted_l2" adds the squared norms of A and b to that.
 
     If a run overflows, the model that made it is returned.
+
+    Returns
+    -------
+    A : (D, D)
+    b : (D,)
+
+    Examples
+    --------
+    >>> from linocs_ssm import synthetic
+    >>> A, b = synthetic.dad(synthetic.rotation(100, noise=0).y, n_iter=3)
+    >>> A.round(2)
+    array([[ 0.98, -0.2 ],
+           [ 0.2 ,  0.98]])
     """
     check_choice("variant", variant, ["full", "reweighted", "reweighted_l2"])
     check_count("n_iter", n_iter, least=0)

@@ -17,7 +17,15 @@ from linocs_ssm.data.trials import Array
 
 @dataclass(frozen=True)
 class System:
-    """A recording `y`, the signal `x` under its noise, both (T, D), and the dynamics that made them."""
+    """A recording `y`, the signal `x` under its noise, both (T, D), and the dynamics that made them.
+
+    Examples
+    --------
+    >>> from linocs_ssm import synthetic
+    >>> system = synthetic.rotation(100, noise=0)
+    >>> bool((system.y == system.x).all())
+    True
+    """
 
     y: Array
     x: Array
@@ -31,7 +39,20 @@ class System:
 def rotation(
     n_rows: int = 500, *, noise: float = 0.3, angle: float = 0.2, random_state: Any = None
 ) -> System:
-    """A rotation in the plane by `angle` radians a step, with a random offset and start."""
+    """A rotation in the plane by `angle` radians a step, with a random offset and start.
+
+    Returns
+    -------
+    System
+        `y` is (n_rows, 2), and `A` is (2, 2). `noise` is in the units of `y`.
+
+    Examples
+    --------
+    >>> from linocs_ssm import synthetic
+    >>> synthetic.rotation(100, angle=0.5).A.round(2)
+    array([[ 0.88, -0.48],
+           [ 0.48,  0.88]])
+    """
     rng = _generator(n_rows, noise, random_state)
     A, b = Rotation.from_rotvec([0, 0, angle]).as_matrix()[:2, :2], rng.uniform(size=2)
     x = _run(A, b, rng.uniform(size=2), n_rows)
@@ -41,7 +62,20 @@ def rotation(
 def structured_noise(
     n_rows: int = 501, *, noise: float = 0.5, angle: float = 0.2, random_state: Any = None
 ) -> System:
-    """The rotation, with `noise * sin(3 t)` added to both channels."""
+    """The rotation, with `noise * sin(3 t)` added to both channels.
+
+    Returns
+    -------
+    System
+        As for `rotation`.
+
+    Examples
+    --------
+    >>> from linocs_ssm import synthetic
+    >>> system = synthetic.structured_noise(100)
+    >>> print(abs(system.y - system.x).max().round(2))
+    0.5
+    """
     system = rotation(n_rows, noise=noise, angle=angle, random_state=random_state)
     return replace(system, y=system.x + noise * np.sin(3 * np.arange(1, n_rows + 1))[:, None])
 
@@ -49,7 +83,19 @@ def structured_noise(
 def cylinder(
     n_rows: int = 500, *, noise: float = 0.4, angle: float = 0.2, random_state: Any = None
 ) -> System:
-    """A helix: the rotation, and a third channel that climbs steadily."""
+    """A helix: the rotation, and a third channel that climbs steadily.
+
+    Returns
+    -------
+    System
+        `y` is (n_rows, 3), and `A` is (3, 3). `noise` is in the units of `y`.
+
+    Examples
+    --------
+    >>> from linocs_ssm import synthetic
+    >>> synthetic.cylinder(100).y.shape
+    (100, 3)
+    """
     rng = _generator(n_rows, noise, random_state)
     A, b = Rotation.from_rotvec([0, 0, angle]).as_matrix(), np.append(rng.uniform(size=2), 0.02)
     x = _run(A, b, rng.uniform(size=3), n_rows)
@@ -59,7 +105,20 @@ def cylinder(
 def switching(
     n_rows: int = 3000, *, noise: float = 0.3, dwell: int = 100, random_state: Any = None
 ) -> System:
-    """Three rotations in space, each about its own axis and centre, taking turns of about `dwell` rows."""
+    """Three rotations in space, each about its own axis and centre, taking turns of about `dwell` rows.
+
+    Returns
+    -------
+    System
+        `y` is (n_rows, 3), `A` is (3, 3, 3) by state, and `states` is (n_rows,).
+        `noise` is a share of the signal's standard deviation.
+
+    Examples
+    --------
+    >>> from linocs_ssm import synthetic
+    >>> synthetic.switching(300, dwell=50, random_state=0).states[::60]
+    array([0, 1, 1, 2, 1])
+    """
     rng = _generator(n_rows, noise, random_state)
     A, axes = _three_rotations(rng)
     b = np.einsum("kij,kj->ki", np.eye(3) - A, rng.uniform(size=(3, 3)))
@@ -71,7 +130,20 @@ def switching(
 def pseudo_switching(
     n_rows: int = 1000, *, noise: float = 0.3, dwell: int = 100, overlap: int = 20, random_state: Any = None
 ) -> System:
-    """Three rotations that hand over gradually, two being active together for `overlap` rows."""
+    """Three rotations that hand over gradually, two being active together for `overlap` rows.
+
+    Returns
+    -------
+    System
+        `y` is (n_rows, 3), and `A` is (n_rows - 1, 3, 3), with its `basis` and `coefficients`.
+        `noise` is a share of the signal's standard deviation.
+
+    Examples
+    --------
+    >>> from linocs_ssm import synthetic
+    >>> synthetic.pseudo_switching(300).coefficients.shape
+    (299, 3)
+    """
     rng = _generator(n_rows, noise, random_state)
     check_count("overlap", overlap)
     rotations, axes = _three_rotations(rng)
@@ -86,7 +158,21 @@ def pseudo_switching(
 
 
 def lorenz(n_rows: int = 900, *, noise: float = 0.0, dt: float = 0.1 / 9, random_state: Any = None) -> System:
-    """Euler steps of the Lorenz equations. `A` is one of the many ways to write them as x' = A[t] x."""
+    """Euler steps of the Lorenz equations. `A` is one of the many ways to write them as x' = A[t] x.
+
+    Returns
+    -------
+    System
+        `y` is (n_rows, 3), and `A` is (n_rows - 1, 3, 3).
+        `noise` is a share of the signal's standard deviation.
+
+    Examples
+    --------
+    >>> from linocs_ssm import synthetic
+    >>> system = synthetic.lorenz(100)
+    >>> bool((system.A[7] @ system.x[7] == system.x[8]).all())
+    True
+    """
     rng = _generator(n_rows, noise, random_state)
     x, A = np.empty((n_rows, 3)), np.empty((n_rows - 1, 3, 3))
     x[0] = 0, 1, 1.05
@@ -104,7 +190,21 @@ def sparse_network(
     noise: float = 0.3,
     random_state: Any = None,
 ) -> System:
-    """A stable network driven by white noise, with two edges a channel unless `n_edges` says otherwise."""
+    """A stable network driven by white noise, with two edges a channel unless `n_edges` says otherwise.
+
+    Returns
+    -------
+    System
+        `y` is (n_rows, n_channels), and `A[i, j]` is the effect of channel j on channel i.
+        `noise` is a share of each channel's standard deviation.
+
+    Examples
+    --------
+    >>> from linocs_ssm import synthetic
+    >>> A = synthetic.sparse_network(100, n_channels=5, n_edges=3).A
+    >>> print((A != 0).sum() - 5)  # besides each channel's effect on itself
+    3
+    """
     rng = _generator(n_rows, noise, random_state)
     check_count("n_channels", n_channels)
     check_count("n_edges", n_edges, least=0, also=[None])

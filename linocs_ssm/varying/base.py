@@ -19,9 +19,11 @@ from linocs_ssm.lookahead.operators import Operators, Step, mean_over
 from linocs_ssm.lookahead.weights import Weights, fixed_horizon
 from linocs_ssm.varying.fitting import Result
 from linocs_ssm.varying.settings import Options
+from linocs_ssm.varying.solver import Terms
 from linocs_ssm.varying.state_space import balancing_noise
 from linocs_ssm.varying.steps import Steps, restore
 
+FEW_STEPS = 3  # over which an operator follows the signal itself
 PREDICTED_CELLS = 2**21  # most that are held at once for `score_by_horizon`
 
 
@@ -189,11 +191,8 @@ class PerStepEstimator(LookaheadEstimator):
         """Check the options against the data, and put both in standard units."""
         check_amount("smoothness", self.smoothness, also=["auto"])
         check_count("knot_spacing", self.knot_spacing, also=["auto"])
-        horizon, trials, live = (
-            fixed_horizon(self.weights, self.horizon),
-            data.trials,
-            data.units.channels.live,
-        )
+        horizon = fixed_horizon(self.weights, self.horizon)
+        trials, live = data.trials, data.units.channels.live
         D, n_steps = trials.n_channels, sum(trials.lengths) - len(trials.lengths)
         check_memory(
             8.0 * n_steps * D * (3 * D + data.inputs.n_channels + 20),
@@ -261,6 +260,15 @@ class PerStepEstimator(LookaheadEstimator):
         ]
         if np.isinf(self.smoothness_):
             lines.append(self._why_constant())
+        else:
+            terms = Terms(self.history_[-1]["weights"], self.smoothness_ / self._error_unit())
+            span = 2 * terms.bandwidth
+            lines.append(
+                f"The operator is smoothed over about {span:.0f} steps."
+                if span >= FEW_STEPS
+                else "The operator may change from one step to the next. A nonlinear or partly unrecorded "
+                "system can cause that as well as a changing network: compare LinearLinocs(lags='auto')."
+            )
         if self.heldout_ is None:
             lines.append("No rows were withheld, so there is no comparison with least squares.")
         else:

@@ -1,12 +1,13 @@
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from matplotlib.patches import ArrowStyle
 from matplotlib.text import Text
 from scipy.stats import norm
 
-from linocs_adapters.ssm import SwitchingLinocs
-from linocs_ssm import LinearLinocs, TimeVaryingLinocs, plots, synthetic, to_networkx
+from linocs_ssm import LinearLinocs, SwitchingLinocs, TimeVaryingLinocs, plots, synthetic, to_networkx
 
 NAMES = [r"$\oops$", "_hidden", "<b>"]
 
@@ -44,6 +45,13 @@ def test_the_network_has_an_arrow_for_each_edge_with_its_sign_as_colour(model):
     assert "2 largest of 6 edges" in drawn_text(plots.network(graph, top=2))
 
 
+def test_an_undirected_graph_is_drawn_without_arrowheads_and_as_a_symmetric_matrix():
+    graph = nx.Graph([("a", "b", {"weight": -0.5})])
+    assert "opposed" in drawn_text(ax := plots.network(graph))
+    assert isinstance(ax.patches[0].get_arrowstyle(), ArrowStyle.Curve)
+    np.testing.assert_array_equal(plots.operator(graph).images[0].get_array(), [[0, -0.5], [-0.5, 0]])
+
+
 def test_the_heat_map_is_the_operator_with_zero_at_the_middle_of_its_scale(model):
     for ax in (
         plots.operator(model),
@@ -76,6 +84,9 @@ def test_the_free_run_starts_at_the_first_whole_row(model, X):
     to_picture = np.polyfit(X.iloc[1:22, 0], data, 1)
     np.testing.assert_allclose(run[1:], np.polyval(to_picture, model.simulate(X.iloc[1], 20)[:, 0]))
     assert NAMES[0] in drawn_text(ax)
+    band = ax.collections[0].get_paths()[0].vertices
+    width = np.ptp(band[band[:, 0] == 21, 1]) / to_picture[0]  # by then the start is all but forgotten
+    assert width == pytest.approx(2 * norm.ppf(0.95) * X.iloc[:, 0].std(), rel=0.15)
 
 
 def test_forecasts_follow_each_other_within_their_90_percent_bands(model, X):
@@ -92,7 +103,7 @@ def test_forecasts_follow_each_other_within_their_90_percent_bands(model, X):
 
 
 def test_the_bands_of_each_state_cover_its_rows():
-    model = SwitchingLinocs(2, horizon=2, random_state=0).fit(synthetic.switching(300, random_state=0).y)
+    model = SwitchingLinocs(2, horizon=1, n_restarts=1).fit(synthetic.switching(300, random_state=0).y)
     widths = [
         sum(path.get_extents().width for path in band.get_paths()) for band in plots.states(model).collections
     ]

@@ -27,7 +27,8 @@ def lookahead(**options: Any) -> Iterator[None]:
     Examples
     --------
     >>> from dlds_discrete import main_functions
-    >>> with lookahead(horizon=8):
+    >>> from linocs_adapters import dlds
+    >>> with dlds.lookahead(horizon=8):
     ...     print(main_functions.update_c.__module__)
     linocs_adapters.dlds.steps
     """

@@ -69,6 +69,7 @@ class Updates:
 
         Examples
         --------
+        >>> import numpy as np
         >>> from linocs_adapters import dlds
         >>> data = 0.9 ** np.arange(12.0)[None]
         >>> dlds.update_c([np.eye(1)], data).round(2)[:, :3]
@@ -122,6 +123,7 @@ class Updates:
 
         Examples
         --------
+        >>> import numpy as np
         >>> from linocs_adapters import dlds
         >>> data = 0.9 ** np.arange(12.0)[None]
         >>> dlds.update_f_all(data, [np.eye(1)], np.ones((1, 11)), normalize_eig=False)[0].round(2)
