@@ -8,15 +8,18 @@ from functools import partial
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from tables import row, table
+from tables import publish
 
 import linocs_adapters.ssm as ssm
-from linocs_ssm import DecomposedLinocs, LinearLinocs, TimeVaryingLinocs, read, synthetic
+from linocs_adapters.ssm import host
+from linocs_ssm import DecomposedLinocs, LinearLinocs, SwitchingLinocs, TimeVaryingLinocs, read, synthetic
 
 import ssm as stock  # isort: skip - the adapter makes the PyPI release importable
 
 PAPER = {"anchor": "observed", "ridge": 0, "standardize": False}
 LONGEST_RUN = 200_000
+ORDER = '"Order K" is the paper\'s objective: `horizon=K + 1, anchor="observed", ridge=0, standardize=False`.'
+FREE_RUN = "A free run starts from the true first row, and is scored against the clean signal."
 
 
 def median(measure, seeds):
@@ -72,7 +75,7 @@ def linear(seeds):
         for name in ("full", "reweighted", "reweighted_l2")
     }
     orders = {f"order {order}": paper(order) for order in (5, 10, 30)}
-    table("System", "Fit", "Operator error", "R² of a free run", "Steps on track")
+    rows = []
     for name, make, fits in (
         ("Rotation, noise 0.3", synthetic.rotation, {"least squares": None, **dads, **orders, **three}),
         *(
@@ -83,7 +86,15 @@ def linear(seeds):
         ("Cylinder", synthetic.cylinder, three),
     ):
         for number, (label, fit) in enumerate(fits.items()):
-            row("" if number else name, label, *median(partial(measure, make, fit), 4 * seeds))
+            rows.append(["" if number else name, label, *median(partial(measure, make, fit), 4 * seeds)])
+    publish(
+        "paper_linear",
+        "The paper: linear systems",
+        f"Medians of {4 * seeds} seeds. {ORDER} {FREE_RUN} It is on track until its error is 0.9 of the "
+        f"signal's size, and stops at {LONGEST_RUN:,} steps. DAD is Data as Demonstrator.",
+        ["System", "Fit", "Operator error", "R² of a free run", "Steps on track"],
+        ([*own[:3], "diverges" if own[3] < -100 else own[3], own[4]] for own in rows),
+    )
 
 
 def switching(seeds):
@@ -108,16 +119,24 @@ def switching(seeds):
             free_run(A[states[1:]], b[states[1:]], system.x),
         )
 
-    table("Switching, noise 0.3", "Operator error", "States right", "Switches / true", "R² of a free run")
-    for label, *case in (
+    cases = (
         ("SLDS, 10 iterations", stock, "standard", 10, {}),
         ("SLDS, 100 iterations", stock, "standard", 100, {}),
         ("rSLDS, 10 iterations", stock, "recurrent", 10, {}),
         ("rSLDS, 100 iterations", stock, "recurrent", 100, {}),
         ("order 20, 10 iterations", ssm, "standard", 10, {"horizon": 21, **PAPER}),
         ("defaults, 10 iterations", ssm, "standard", 10, {}),
-    ):
-        row(label, *median(partial(measure, *case), min(seeds, 3)))  # 100 iterations are slow
+    )
+    seeds = min(seeds, 3)  # 100 iterations are slow
+    publish(
+        "paper_switching",
+        "The paper: switching systems",
+        f"Three rotations at noise 0.3, medians of {seeds} seeds. The first four rows are stock ssm "
+        f"({'its PyPI release' if host.RELEASE else 'its repository version'}), with identity emissions. "
+        f"{ORDER} {FREE_RUN} It is told the inferred states.",
+        ["Fit", "Operator error", "States right", "Switches / true", "R² of a free run"],
+        [(label, *median(partial(measure, *case), seeds)) for label, *case in cases],
+    )
 
 
 def decomposed(seeds):
@@ -131,11 +150,15 @@ def decomposed(seeds):
             free_run(model.A_, model.b_, system.x),
         )
 
-    table("Pseudo-switching, noise 0.1", "Operator error", "R² one step ahead", "R² of a free run")
-    for order in (0, 10, 35, 50):
-        options = {"horizon": order + 1, "signed": True, "fit_offset": False, **PAPER}
-        row(f"order {order}", *median(partial(measure, options), seeds))
-    row("defaults", *median(partial(measure, {}), seeds))
+    paper = {"signed": True, "fit_offset": False, **PAPER}
+    fits = {f"order {order}": {"horizon": order + 1, **paper} for order in (0, 10, 35, 50)} | {"defaults": {}}
+    publish(
+        "paper_decomposed",
+        "The paper: decomposed dynamics",
+        f"`synthetic.pseudo_switching` at noise 0.1, medians of {seeds} seeds. {ORDER} {FREE_RUN}",
+        ["Fit", "Operator error", "R² one step ahead", "R² of a free run"],
+        [(label, *median(partial(measure, options), seeds)) for label, options in fits.items()],
+    )
 
 
 def lorenz(seeds):
@@ -147,8 +170,7 @@ def lorenz(seeds):
     def paper(order, smoothness, **more):
         return {"horizon": order + 1, "smoothness": smoothness, "fit_offset": False, **PAPER, **more}
 
-    table("Lorenz, R² of a free run", "No noise", "Noise 0.1")
-    for label, options in (
+    cases = (
         *((f"order {k}, smoothness {s}", paper(k, s)) for k in (0, 5) for s in (2, 20)),
         *(
             (f"order {k}, smoothness 2, {n} zeros", paper(k, 2, n_nonzero=9 - n))
@@ -156,8 +178,14 @@ def lorenz(seeds):
             for n in (2, 3)
         ),
         ("defaults", {}),
-    ):
-        row(label, measure(options, 0, 0), median(partial(measure, options, 0.1), seeds))
+    )
+    publish(
+        "paper_lorenz",
+        "The paper: the Lorenz attractor",
+        f"R² of a time-varying model's free run, the median of {seeds} seeds. {ORDER} {FREE_RUN}",
+        ["Fit", "No noise", "Noise 0.1"],
+        [(label, measure(own, 0, 0), median(partial(measure, own, 0.1), seeds)) for label, own in cases],
+    )
 
 
 def neural(path):
@@ -167,20 +195,18 @@ def neural(path):
     rates = rates.loc[:, rates.iloc[:4200].std() > 0]
     region = recording.regions
     groups = {name: units.T for name, units in rates.T.groupby(region)}
-    table(
-        "Firing rates", "Model", "One step, no ridge", "One step, best ridge", "Paper's objective", "Defaults"
-    )
+    rows = []
 
     def compare(name, label, X, family, **paper):
         X = ((X - X.iloc[:4200].mean()) / X.iloc[:4200].std()).to_numpy()
         fits = {"horizon": 1, "ridge": 0}, {"horizon": 1}, {**PAPER, **paper}, {}
         models = (family(max_horizon=10, **options).fit(X[:4200]) for options in fits)
-        row(name, label, *(model.score_by_horizon(X[4200:], 10).mean() for model in models))
+        rows.append([name, label, *(model.score_by_horizon(X[4200:], 10).mean() for model in models)])
 
     for name, X in {**groups, "regions' means": rates.T.groupby(region).mean().T}.items():
         compare(name, "linear", X, LinearLinocs, horizon=81, weights="exponential")
     for name, X in groups.items():
-        compare(name, "switching, 3 states", X, partial(ssm.SwitchingLinocs, 3, n_restarts=1), horizon=21)
+        compare(name, "switching, 3 states", X, partial(SwitchingLinocs, 3, n_restarts=1), horizon=21)
     name, X = min(groups.items(), key=lambda group: group[1].shape[1])
     compare(
         name,
@@ -191,6 +217,22 @@ def neural(path):
         signed=True,
     )
     compare(name, "time-varying", X, TimeVaryingLinocs, horizon=6, smoothness=0.1)
+    publish(
+        "paper_neural",
+        "The paper: neural data",
+        "Human single units, as rates in 100 ms bins under a 100 ms kernel, fitted for seven minutes and "
+        "scored on the next three. Mean R² from 1 to 10 bins ahead, much of which the kernel alone makes "
+        "predictable. In the last two rows the one-step fits choose their own smoothness.",
+        [
+            "Firing rates",
+            "Model",
+            "One step, no ridge",
+            "One step, best ridge",
+            "Paper's objective",
+            "Defaults",
+        ],
+        rows,
+    )
 
 
 if __name__ == "__main__":

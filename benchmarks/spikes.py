@@ -11,8 +11,9 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from tables import publish
 
-from linocs_ssm import LinearLinocs, bootstrap, spike_rates, to_networkx
+from linocs_ssm import infer_network, spike_rates, to_networkx
 
 UNITS, SECONDS, SEEDS = 20, 1200, range(3)
 SETTINGS = ["0.02,0.002", "0.05,0.005", "0.1,0.01", "0.05,0.0125", "0.05,0.05"]
@@ -39,8 +40,8 @@ def simulate(seed, coupling, synchrony):
 
 def edges_of(trains, stop, bin_size, sigma):
     rates = spike_rates(trains, bin_size=bin_size, sigma=sigma, intervals=(0, stop))
-    statistics = bootstrap(LinearLinocs().fit(rates), rates, random_state=0)
-    return {(str(a), str(b)) for a, b in to_networkx(statistics, fdr=0.05, self_loops=False).edges}
+    graph = to_networkx(infer_network(rates), fdr=0.05, self_loops=False)
+    return {(str(a), str(b)) for a, b in graph.edges}
 
 
 def simulated(bin_size, sigma):
@@ -74,12 +75,23 @@ def main():
 
         with warnings.catch_warnings(action="ignore"), NWBHDF5IO(arguments.nwb, "r") as io:
             trains = list(io.read().units["spike_times"][:])
-    print("  bin   sigma | true of 20  reversed  synchronous  other | recording, then shifted")
+    rows = []
     for setting in arguments.settings:
         bin_size, sigma = map(float, setting.split(","))
-        counts = "".join(f"{count:10.1f}" for count in simulated(bin_size, sigma))
-        real = recorded(trains, bin_size, sigma) if trains else ""
-        print(f"{bin_size:5} {sigma:7} | {counts} | {real}", flush=True)
+        real = recorded(trains, bin_size, sigma) if trains else [None]
+        rows.append(
+            [1000 * bin_size, 1000 * sigma, *simulated(bin_size, sigma), real[0], str(real[1:])[1:-1]]
+        )
+    publish(
+        "spikes",
+        "Spikes: the bin and the kernel",
+        f"Edges of `infer_network` at `fdr=0.05`. {UNITS} simulated units fire at 5 Hz for {SECONDS:,} "
+        "seconds. Along 20 edges, one spike in ten causes another about 30 ms later, and 10 pairs share "
+        f"spikes without driving each other. Means of {len(SEEDS)} seeds. The recording is of human single "
+        "units. Shifting each by its own random lag leaves only edges of chance.",
+        ["Bin, ms", "`sigma`, ms", "True, of 20", "Reversed", "Synchronous", "Other", "Recording", "Shifted"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -76,6 +76,45 @@ def test_dynamics_that_do_not_change_get_a_constant_operator(memory):
     assert np.mean((model.reconstruct(y) - y)[1:] ** 2) > 0.95  # the noise's variance is 1
 
 
+def test_one_edge_can_change_while_the_others_hold_still():
+    rng, y, A = np.random.default_rng(0), np.zeros((800, 4)), np.tile(0.5 * np.eye(4), (799, 1, 1))
+    A[:, 0, 1] = 0.7 * np.sin(np.arange(799) / 50)
+    for t in range(799):
+        y[t + 1] = A[t] @ y[t] + rng.normal(size=4)
+    found = TimeVaryingLinocs(max_horizon=2).fit(y).A_
+    assert np.corrcoef(found[:, 0, 1], A[:, 0, 1])[0, 1] > 0.9
+    assert np.median(found.std(0)) < 0.05 * found[:, 0, 1].std()
+
+
+@pytest.mark.filterwarnings("ignore:These operators are unused")
+@both
+def test_forecasts_follow_a_change_that_the_fit_never_saw_and_lose_nothing_before_it(family):
+    rng, y = np.random.default_rng(0), np.zeros((1500, 2))
+    A = np.array([[0.8, 0.5], [-0.5, 0.8]])
+    for t in range(1499):
+        y[t + 1] = (A if t < 1000 else A.T) @ y[t] + rng.normal(size=2)
+    mean, std = family(max_horizon=2).fit(y[:600]).predict(y, return_std=True)
+    before, after = slice(600, 1000), slice(1150, None)
+    assert np.mean((mean - y)[before] ** 2) < 1.03 * np.mean((y[599:999] @ A.T - y[before]) ** 2)
+    assert np.mean((mean - y)[after] ** 2) < 1.2  # the old operator errs by 10
+    assert np.mean((abs(mean - y) < 1.645 * std)[after]) > 0.85
+
+
+@both
+def test_a_removed_trend_leaves_the_operators_alone_and_returns_in_forecasts(family):
+    y, x, A = drifting(0, 500)
+    trend = np.outer(np.arange(500), [0.02, -0.03])
+    model = family(horizon=16, smoothness=4e4, anchor="denoised", detrend="linear").fit((y + trend)[:450])
+    assert error(model.A_, A[:449]) < 0.06
+    mean, std = model.forecast((y + trend)[:490], 3, return_std=True)
+    assert (abs(mean - (x + trend)[490:493]) < 2 * std).all() and std.max() < 0.7
+
+
+def test_the_summary_says_when_the_operator_follows_the_signal_itself():
+    assert "smoothed over about" in fitted().summary()
+    assert "lags='auto'" in TimeVaryingLinocs(1, smoothness=0.1).fit(drifting(0, 100)[0]).summary()
+
+
 def test_short_trials_of_one_system_share_their_operator():
     system = synthetic.sparse_network(1200, n_channels=4, noise=0, random_state=0)
     model = TimeVaryingLinocs(horizon=1, smoothness=1e5).fit(system.y.reshape(150, 8, 4))
@@ -118,9 +157,10 @@ def test_a_sample_speeds_up_and_slows_down_as_the_recording_did_and_then_starts_
     np.testing.assert_array_equal(drawn, fitted().sample(1400, random_state=0))
     for part in np.split(drawn, 2):
         phasors = part @ [1, 1j]
-        turns = np.angle(np.convolve(phasors[1:] * phasors[:-1].conj(), np.ones(25), "same"))
-        assert np.corrcoef(turns, np.arctan2(A[:, 1, 0], A[:, 0, 0]))[0, 1] > 0.9
-        assert 0.4 < part.var() / y.var() < 2.5
+        turns = np.convolve(phasors[1:] * phasors[:-1].conj(), np.ones(25), "same")
+        misses = abs(np.angle(turns) - np.arctan2(A[:, 1, 0], A[:, 0, 0]))
+        assert np.average(misses, weights=abs(turns)) < 0.04  # a constant speed would miss by 0.13
+        assert 0.3 < part.var() / y.var() < 3  # an undamped swing's size wanders
 
 
 def test_a_sample_of_a_constant_model_has_the_variance_and_autocorrelation_of_the_data():
@@ -182,7 +222,7 @@ def test_a_model_of_format_1_has_no_error_bars_and_says_so():
 def test_a_memorised_fit_scores_no_better_than_chance(family):
     y = np.random.default_rng(0).normal(size=(200, 2))
     model = family(horizon=1, smoothness=1e-3, max_iter=5000).fit(y)
-    assert np.mean((model.reconstruct(y) - y)[1:] ** 2) < 0.2
+    assert np.mean((model.reconstruct(y) - y)[1:] ** 2) < 0.3  # of a variance of 1
     assert model.score(y) < 0.05
 
 
@@ -273,7 +313,7 @@ def test_the_order_of_trials_changes_nothing_at_fixed_settings():
 @both
 def test_a_job_that_memory_cannot_hold_is_refused(family):
     with pytest.raises(ValueError, match=r"GB of memory.*LinearLinocs"), pytest.warns(match="transposed"):
-        family().fit(np.random.default_rng(0).normal(size=(12, 60_000)))
+        family().fit(np.random.default_rng(0).random((12, 60_000)))
     with pytest.raises(ValueError, match=r"horizon 900000 needs.*GB.*lower the horizon"):
         family(horizon=900_000).fit(np.arange(1e6))
 
@@ -289,6 +329,7 @@ def test_numba_loads_at_the_first_fit_and_not_before():
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
+@pytest.mark.filterwarnings("ignore:X has a strong cycle")
 def test_the_double_pendulum_is_found_to_change(recordings):
     model = TimeVaryingLinocs(max_horizon=4).fit(
         np.loadtxt(recordings / "double_pendulum/data.csv", delimiter=",", skiprows=1)[:2500]

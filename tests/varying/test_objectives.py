@@ -97,6 +97,14 @@ def test_the_penalty_on_knots_is_that_on_the_steps_between_them():
     assert np.vdot(values, knots.bend(values)) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("bandwidth", [1, 10, 1000])
+def test_thinned_knots_keep_operators_that_change_along_a_line_in_each_trial(bandwidth):
+    counts = np.array([31, 0, 1, 2, 10])
+    knots, line = Knots(counts, adaptive=True).thinned(bandwidth), np.arange(44.0)
+    assert knots.size == {1: 44, 10: 18, 1000: 7}[bandwidth]
+    np.testing.assert_allclose(knots.spread @ line[knots.steps], line)
+
+
 @pytest.mark.parametrize(("D", "signed"), [(2, False), (2, True), (7, False)])
 def test_the_decomposed_objective_and_gradient_equal_autograds(D, signed):
     trials, inputs = ragged(D)
