@@ -91,7 +91,9 @@ def predict_adapting(
     found = [predict_drifting(model, rows, drive, starts, every, 1, variances, walk) for walk in WALKS]
     means, spreads = np.stack(found, axis=1)  # (walks, steps ahead, T, D)
     squares = np.nansum(np.clip(means[:, np.isin(every, JUDGED)] - rows, -1e50, 1e50) ** 2, axis=3)
-    recent, count = (lfilter([1], [1, 1 / MEMORY - 1], own) for own in (squares[:, :, seen], seen[seen]))
+    recent, count = (
+        lfilter([1], [1, 1 / MEMORY - 1], own) for own in (squares[:, :, seen], np.ones(seen.sum()))
+    )
     # The errors k steps ahead overlap, and so count as a k-th as many.
     evidence = -count / 2 * (np.log(recent + 1e-300) / JUDGED[:, None]).mean(1)
     shares = softmax(PRIOR[:, None] + np.c_[0 * PRIOR, evidence], axis=0)[:, np.cumsum(seen)] + 1e-300

@@ -81,14 +81,14 @@ class Forecaster:
 
     def _errors(self, n_directions: int, factors: Array) -> tuple[Array, Array]:
         """The errors of each part's forecasts, by what the other parts teach, and their variances."""
+        rows, drive, starts = self.rows
+        models = (self._model(n_directions, factors, part) for part in range(len(self.spans)))
         found = [
-            predict_drifting(
-                self._model(n_directions, factors, part), *(own[span] for own in self.rows), AHEAD, STRIDE
-            )
-            for part, span in enumerate(self.spans)
+            predict_drifting(model, rows[own], drive[own], starts[own], AHEAD, STRIDE)
+            for model, own in zip(models, self.spans, strict=True)
         ]
         means, variances = np.concatenate(found, axis=2)
-        return np.vstack([self.rows[0][span] for span in self.spans]) - means, variances
+        return np.vstack([rows[own] for own in self.spans]) - means, variances
 
 
 def principal_path(steps: Steps, mixture: Mixture) -> Mixture:

@@ -82,8 +82,8 @@ class Rollout:
             d_shares[span] += found[3]
             d_starts.append(found[4])
         d_noise = -np.einsum("ti,ti->i", np.concatenate(d_starts), self.surprise)
-        d_operators = d_operators.reshape(mixture.operators.shape)
-        return Loss(float(weights @ errors), errors / np.maximum(cells, 1), d_operators, d_shares, d_noise)
+        gradients = d_operators.reshape(mixture.operators.shape), d_shares, d_noise
+        return Loss(float(weights @ errors), errors / np.maximum(cells, 1), *gradients)
 
 
 def curvature_scale(weights: Array) -> float:

@@ -85,7 +85,7 @@ class CrossValidation:
 
     def settle(self, **grids: Sequence[Any]) -> None:
         """Go on from a chosen horizon and bandwidth to all the open settings."""
-        self.best = self.choose("ridge", "horizon", "bandwidth", **grids)
+        self.best = self.choose("ridge", "horizon", "bandwidth", start=None, **grids)
         if self.best.horizon > 1:  # last, as the denoised anchor includes the other
             self.best = self.choose("denoise")
 
