@@ -9,7 +9,7 @@ from linocs_ssm.data.memory import check_memory
 from linocs_ssm.decomposed.initialisation import cluster, merge_closest
 from linocs_ssm.decomposed.solver import DecomposedProblem
 from linocs_ssm.lookahead.running import run_jobs
-from linocs_ssm.varying.fitting import COPIES, Result, constant_or_changing, finish, fit_chosen
+from linocs_ssm.varying.fitting import COPIES, Result, constant_or_changing, finish, fit_varying
 from linocs_ssm.varying.knots import Knots
 from linocs_ssm.varying.settings import Options, Settings
 from linocs_ssm.varying.solver import Fit, VaryingProblem
@@ -50,10 +50,10 @@ def fit_decomposed(steps: Steps, knots: Knots, options: Options, basis: BasisOpt
         f"Fitting {basis.n_operators:,} operators to {len(steps):,} steps",
         "Lower n_operators, or pass fewer rows.",
     )
-    free, runner_up = constant_or_changing(steps, knots, options, FOLDS)
+    choice = constant_or_changing(steps, knots, options, FOLDS)
+    free = choice.validation
     if not (free.best.changes if free else options.smoothness is not None):
-        result = fit_chosen(steps, knots, options, free, runner_up)
-        return result._replace(terms=result.terms._replace(sparsity=basis.sparsity or 0.0))
+        return fit_varying(steps, knots, options, choice)
     if free:  # a start that is smoother than the best would blur the clusters
         outline, validation = free.leader(), search_basis(free, basis)
         settings = validation.best
@@ -70,7 +70,7 @@ def fit_decomposed(steps: Steps, knots: Knots, options: Options, basis: BasisOpt
         run_jobs(restart, range(basis.n_restarts), options.n_jobs, "restarts"), key=lambda fit: fit.loss
     )
     whole = DecomposedProblem(steps, basis.signed, options.n_jobs)
-    return finish(whole, fit, options, settings, validation, runner_up)
+    return finish(whole, fit, options, settings, choice._replace(validation=validation))
 
 
 def search_basis(free: CrossValidation, basis: BasisOptions) -> CrossValidation:

@@ -20,6 +20,7 @@ from linocs_ssm.filtering.kalman import plain
 WALKS = (0.0, 1e-4, 1e-3, 1e-2)  # the variance of the steps of W's entries, over that of the errors
 PRIOR = np.log([0.9, 0.06, 0.03, 0.01])
 JUDGED, MEMORY = np.array([1, 5]), 100  # the steps ahead and the recent rows by which walks are weighed
+TRUST, WILD = 20, 25  # the rows that the fitted noise counts as, and the most that one row counts as
 
 
 @dataclass(frozen=True)
@@ -86,18 +87,24 @@ def predict_adapting(
 
     This is dynamic model averaging: each walk counts by how well it has predicted the recent rows. So a
     change that the fit never saw is followed, and until one comes the freedom costs next to nothing.
+    Each channel's variances are scaled to its recent errors too.
     """
     every, seen = np.union1d(ahead, JUDGED), ~np.isnan(rows).all(1)
+
+    def recent(values: Array) -> Array:
+        """(T, ...): discounted sums up to each row. Empty rows, as in a forecast, do not age them."""
+        sums = lfilter([1], [1, 1 / MEMORY - 1], np.nan_to_num(values[seen]), axis=0)
+        return np.concatenate([np.zeros_like(values[:1]), sums])[np.cumsum(seen)]
+
     found = [predict_drifting(model, rows, drive, starts, every, 1, variances, walk) for walk in WALKS]
-    means, spreads = np.stack(found, axis=1)  # (walks, steps ahead, T, D)
-    squares = np.nansum(np.clip(means[:, np.isin(every, JUDGED)] - rows, -1e50, 1e50) ** 2, axis=3)
-    recent, count = (
-        lfilter([1], [1, 1 / MEMORY - 1], own) for own in (squares[:, :, seen], np.ones(seen.sum()))
-    )
+    means, spreads = np.stack(found, axis=-1)  # (steps ahead, T, D, walks)
+    misses = np.clip(means[np.isin(every, JUDGED)] - rows[:, :, None], -1e50, 1e50)
     # The errors k steps ahead overlap, and so count as a k-th as many.
-    evidence = -count / 2 * (np.log(recent + 1e-300) / JUDGED[:, None]).mean(1)
-    shares = softmax(PRIOR[:, None] + np.c_[0 * PRIOR, evidence], axis=0)[:, np.cumsum(seen)] + 1e-300
-    shares = shares[:, np.maximum(np.arange(len(rows)) - ahead[:, None], 0), None]  # as each forecast starts
-    means, spreads = means[:, np.isin(every, ahead)], spreads[:, np.isin(every, ahead)]
-    mean = (shares * means).sum(0)
-    return mean, (shares * (spreads + (means - mean) ** 2)).sum(0)
+    losses = (np.log(recent(np.nansum(misses**2, axis=2).swapaxes(0, 1)) + 1e-300) / JUDGED[:, None]).mean(1)
+    shares = softmax(PRIOR - recent(np.ones((len(rows), 1))) / 2 * losses, axis=1) + 1e-300
+    origins = np.maximum(np.arange(len(rows)) - every[:, None], 0)  # the row that each forecast starts from
+    mean = np.einsum("ktw,ktiw->kti", shares[origins], means)
+    variance = np.einsum("ktw,ktiw->kti", shares[origins], spreads + (means - mean[..., None]) ** 2)
+    surprises = np.minimum((mean[0] - rows) ** 2 / variance[0], WILD)
+    scales = (recent(surprises) + TRUST) / (recent(1.0 * ~np.isnan(surprises)) + TRUST)
+    return mean[np.isin(every, ahead)], (variance * scales[origins])[np.isin(every, ahead)]

@@ -9,7 +9,7 @@ from linocs_ssm.lookahead.estimator import TrainingData
 from linocs_ssm.lookahead.running import one_thread
 from linocs_ssm.lookahead.weights import Weights
 from linocs_ssm.varying.base import PerStepEstimator, chosen
-from linocs_ssm.varying.fitting import fit_varying, lay_knots
+from linocs_ssm.varying.fitting import constant_or_changing, fit_varying, lay_knots
 
 
 class TimeVaryingLinocs(PerStepEstimator):
@@ -24,7 +24,8 @@ class TimeVaryingLinocs(PerStepEstimator):
         The longest prediction trained on. Options set to "auto" are chosen on withheld rows.
     smoothness : float or "auto"
         Weight of sum_t |A[t+1] - A[t]|², and of the same for b and B, against the summed squared errors.
-        "auto" gives a constant operator unless the withheld rows show a change.
+        "auto" gives a constant operator unless the withheld rows show a change, and may hold some entries
+        stiffer than others.
     n_nonzero : int or None
         Most entries of each A[t] that may differ from zero.
     max_horizon : int or None
@@ -35,8 +36,8 @@ class TimeVaryingLinocs(PerStepEstimator):
         Weight of sum_t |A[t]|², for each unit of `weights`. If horizon, smoothness and anchor are all
         given, no rows are withheld, and "auto" is zero unless the rows are too few for the channels.
     knot_spacing : int or "auto"
-        Steps between the operators that are fitted; those in between are interpolated. "auto" is 1 until
-        many channels make the parameters too many.
+        Steps between the operators that are fitted; those in between are interpolated. "auto" suits it to
+        the chosen smoothness. With a given one it is 1, until many channels make the parameters too many.
     max_iter : int
         Limit on the optimiser's iterations.
     random_state : any
@@ -48,7 +49,7 @@ class TimeVaryingLinocs(PerStepEstimator):
     ----------
     A_, b_, B_ : (T - 1, D, D), (T - 1, D), (T - 1, D, inputs), or a list of each for a list of trials
     horizon_, smoothness_, ridge_, anchor_
-        The settings of the fit. `smoothness_` is infinite for a constant operator.
+        The settings of the fit. `smoothness_` is that of the freest entry, or infinite if none changes.
     heldout_ : dict or None
         R² by `steps` on the withheld rows, of the `model` and of `least_squares`.
     history_ : list of dict
@@ -106,7 +107,8 @@ class TimeVaryingLinocs(PerStepEstimator):
         steps, options = self._prepare(data)
         knots = lay_knots(steps, options, chosen(self.knot_spacing), hold=self.n_nonzero is not None)
         with one_thread():
-            result = fit_varying(steps, knots, options, self.n_nonzero)
+            choice = constant_or_changing(steps, knots, options)
+            result = fit_varying(steps, knots, options, choice, self.n_nonzero)
         self._keep(data, steps, result)
         self._report_convergence(result.fit.converged, self.max_iter)
 

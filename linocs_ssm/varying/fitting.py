@@ -16,7 +16,7 @@ from linocs_ssm.varying.knots import Knots
 from linocs_ssm.varying.rollout import rollout_bytes
 from linocs_ssm.varying.settings import Options, Settings
 from linocs_ssm.varying.solver import MEMORY, Fit, Problem, Terms, VaryingProblem
-from linocs_ssm.varying.steps import Steps
+from linocs_ssm.varying.steps import Mixture, Steps
 from linocs_ssm.varying.validation import CrossValidation, grow_horizon
 
 FINAL_TOL = 1e-7
@@ -36,8 +36,12 @@ class Result(NamedTuple):
     runner_up: float | None  # the smoothness of the best fit that does change
 
 
-def fit_varying(steps: Steps, knots: Knots, options: Options, n_nonzero: int | None = None) -> Result:
-    return fit_chosen(steps, knots, options, *constant_or_changing(steps, knots, options), n_nonzero)
+class Choice(NamedTuple):
+    """What `constant_or_changing` found. Settings that are all given leave it empty."""
+
+    validation: CrossValidation | None = None  # the search that is to go on
+    runner_up: float | None = None
+    constant: Mixture | None = None  # the fit that a changing one beat
 
 
 def lay_knots(steps: Steps, options: Options, spacing: int | None, hold: bool = False) -> Knots:
@@ -53,17 +57,15 @@ def lay_knots(steps: Steps, options: Options, spacing: int | None, hold: bool = 
     return knots
 
 
-def constant_or_changing(
-    steps: Steps, knots: Knots, options: Options, n_folds: int = 3
-) -> tuple[CrossValidation | None, float | None]:
-    """The search that is to go on, if any is needed, and the smoothness of the best changing fit.
+def constant_or_changing(steps: Steps, knots: Knots, options: Options, n_folds: int = 3) -> Choice:
+    """The first part of the search, which both families share.
 
     Change must clearly win on the withheld rows, and help forecasts too: offsets that follow a slow signal
     predict a withheld block from both its sides, though no dynamics change.
     """
     folds = steps.folds(options.horizons(steps)[-1], n_folds) if options.searches else []
     if not folds:
-        return None, None
+        return Choice()
     kept = [steps.without(withheld) for withheld in folds]
 
     def searched(knots: Knots, first: Settings) -> CrossValidation:
@@ -84,27 +86,23 @@ def constant_or_changing(
         return validation
 
     if options.smoothness is not None:
-        return searched(knots, options.first(steps, True)), None
+        return Choice(searched(knots, options.first(steps, True)))
     constant = searched(Knots.single(len(steps)), options.first(steps, False))
     constant.settle()
     changing = searched(knots, options.first(steps, True)._replace(ridge=constant.best.ridge))
-    leader = changing.leader()
-    changes = (
-        clearly_worse(constant.errors[constant.best], changing.errors[leader])
-        and Forecaster(steps, changing.fits[leader][0]).n_directions > 0
-    )
-    return changing if changes else constant, options.terms(leader).smoothness
+    leader, fixed = changing.leader(), constant.fits[constant.best][0].mixture
+    runner_up = options.terms(leader).smoothness
+    fills_better = clearly_worse(constant.errors[constant.best], changing.errors[leader])
+    if fills_better and Forecaster(steps, changing.fits[leader][0], fixed).n_directions:
+        return Choice(changing, runner_up, fixed)
+    return Choice(constant, runner_up)
 
 
-def fit_chosen(
-    steps: Steps,
-    knots: Knots,
-    options: Options,
-    validation: CrossValidation | None,
-    runner_up: float | None,
-    n_nonzero: int | None = None,
+def fit_varying(
+    steps: Steps, knots: Knots, options: Options, choice: Choice, n_nonzero: int | None = None
 ) -> Result:
     """End the search, and fit every row at its settings."""
+    validation = choice.validation
     if validation and validation.best.changes:
         validation.settle()
     if validation and n_nonzero is not None:
@@ -114,17 +112,10 @@ def fit_chosen(
     fit = grow_horizon(problem, problem.start(options.allowed), options, settings)
     if n_nonzero is not None:
         fit = prune(problem, fit, options, settings, n_nonzero)
-    return finish(problem, fit, options, settings, validation, runner_up)
+    return finish(problem, fit, options, settings, choice._replace(validation=validation))
 
 
-def finish(
-    problem: Problem,
-    fit: Fit,
-    options: Options,
-    settings: Settings,
-    validation: CrossValidation | None,
-    runner_up: float | None,
-) -> Result:
+def finish(problem: Problem, fit: Fit, options: Options, settings: Settings, choice: Choice) -> Result:
     """Solve to full precision, in the rounds that the weights call for, and learn to forecast from that."""
     terms = options.terms(settings)
 
@@ -136,9 +127,9 @@ def finish(
         return problem.rollout(fit.mixture, fit.noise, weights).errors
 
     history = run_rounds(solve, options.weights, settings.horizon, options.threshold)
-    forecaster = Forecaster(problem.rollout.steps, fit).calibrated(terms.ridge)
-    heldout = validation.report(terms) if validation else None
-    return Result(fit, terms, history, forecaster, not settings.changes, heldout, runner_up)
+    forecaster = Forecaster(problem.rollout.steps, fit, choice.constant).calibrated(terms.ridge)
+    heldout = choice.validation.report(terms) if choice.validation else None
+    return Result(fit, terms, history, forecaster, not settings.changes, heldout, choice.runner_up)
 
 
 def pruned(dense: CrossValidation, n_nonzero: int) -> CrossValidation:

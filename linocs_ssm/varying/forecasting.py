@@ -36,9 +36,13 @@ class Size(NamedTuple):
 
 
 class Forecaster:
-    """Filters from a fit's operators. `factors` are the logs of those on Q, R, directions and rates."""
+    """Filters from a fit's operators. `factors` are the logs of those on Q, R, directions and rates.
 
-    def __init__(self, steps: Steps, fit: Fit) -> None:
+    `constant` is the best fit that does not change. It serves unless the directions forecast clearly better.
+    """
+
+    def __init__(self, steps: Steps, fit: Fit, constant: Mixture | None = None) -> None:
+        self.constant = constant
         self.steps, self.rows = replace(steps, sources=filled_sources(steps, fit.mixture)), steps.rows()
         self.path, self.movable = principal_path(self.steps, fit.mixture), np.ones(steps.shape, bool)
         if fit.allowed is not None:
@@ -69,6 +73,8 @@ class Forecaster:
         return self._model(count, factors)
 
     def _drift(self, n_directions: int, without: int | None) -> Drift:
+        if self.constant and not n_directions:
+            return Drift(self.constant, np.empty(0))
         others = self.steps.opens.copy()
         others[[] if without is None else self.parts[without]] = False
         return drift_of(self.path, self.steps, others if others.any() else self.steps.opens, n_directions)

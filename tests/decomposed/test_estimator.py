@@ -4,6 +4,7 @@ import autograd.numpy as anp
 import numpy as np
 import pytest
 from autograd import grad
+from joblib import parallel_config
 
 from linocs_ssm import DecomposedLinocs, LinearLinocs, load, synthetic, to_networkx
 
@@ -79,7 +80,8 @@ def test_spare_operators_are_named_and_zero():
 
 
 def test_restarts_give_the_same_fit_on_any_number_of_cores():
-    alone, shared = (DecomposedLinocs(n_jobs=n_jobs, **FIXED).fit(OLD).A_ for n_jobs in (1, 2))
+    with parallel_config("threading"):
+        alone, shared = (DecomposedLinocs(n_jobs=n_jobs, **FIXED).fit(OLD).A_ for n_jobs in (1, 2))
     np.testing.assert_array_equal(alone, shared)
 
 

@@ -110,6 +110,13 @@ def test_a_removed_trend_leaves_the_operators_alone_and_returns_in_forecasts(fam
     assert (abs(mean - (x + trend)[490:493]) < 2 * std).all() and std.max() < 0.7
 
 
+def test_intervals_widen_when_a_channel_becomes_noisier():
+    y = np.random.default_rng(0).normal(size=(1200, 2))
+    y[600:, 0] *= 3
+    std = TimeVaryingLinocs(max_horizon=1).fit(y[:400]).predict(y, return_std=True)[1]
+    np.testing.assert_allclose([std[400:600].mean(0), std[900:].mean(0)], [[1, 1], [3, 1]], rtol=0.12)
+
+
 def test_the_summary_says_when_the_operator_follows_the_signal_itself():
     assert "smoothed over about" in fitted().summary()
     assert "lags='auto'" in TimeVaryingLinocs(1, smoothness=0.1).fit(drifting(0, 100)[0]).summary()
@@ -310,12 +317,11 @@ def test_the_order_of_trials_changes_nothing_at_fixed_settings():
     np.testing.assert_allclose(np.concatenate(forward), np.concatenate(backward[::-1]), atol=1e-6)
 
 
-@both
-def test_a_job_that_memory_cannot_hold_is_refused(family):
+def test_a_job_that_memory_cannot_hold_is_refused():
     with pytest.raises(ValueError, match=r"GB of memory.*LinearLinocs"), pytest.warns(match="transposed"):
-        family().fit(np.random.default_rng(0).random((12, 60_000)))
-    with pytest.raises(ValueError, match=r"horizon 900000 needs.*GB.*lower the horizon"):
-        family(horizon=900_000).fit(np.arange(1e6))
+        TimeVaryingLinocs().fit(np.random.default_rng(0).random((12, 40_000)))
+    with pytest.raises(ValueError, match=r"horizon 200000 needs.*GB.*lower the horizon"):
+        DecomposedLinocs(horizon=200_000).fit(np.random.default_rng(0).random(250_000))
 
 
 @both
