@@ -35,6 +35,7 @@ class DriftModel:
     R: Array  # (D,)
     mean: Array  # (D,) of a trial's first x
     covariance: Array  # (D, D) likewise
+    least_walk: float = 0.0  # added to each of the `WALKS`
 
 
 def predict_drifting(
@@ -68,7 +69,7 @@ def predict_drifting(
 
     parts = plain(
         np.concatenate([model.operator[None], model.directions]),
-        walk * model.movable,
+        (model.least_walk + walk) * model.movable,
         joint(0 * model.Q, root, coupling, zero, root),
         joint(model.Q, zero, zero, zero, 1 - root**2),
         model.R,

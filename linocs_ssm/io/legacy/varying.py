@@ -21,6 +21,7 @@ def _per_step(old: dict[str, Any]) -> dict[str, Any]:
         "directions": np.empty((0, *usual.shape)),
         "rates": np.empty(0),
         "movable": tracker["allowed"],
+        "least_walk": tracker["drift"],
         "Q": gain**2 * innovation * np.eye(D),
         "R": np.full(D, (1 - gain) * innovation),
         "mean": np.zeros(D),
@@ -40,7 +41,7 @@ def _decomposed(old: dict[str, Any]) -> dict[str, Any]:
     kept = sizes > max(1e-2 * sizes[0], 1e-9)
     directions = np.tensordot((sizes[:, None] * axes)[kept], solution["basis"], 1) / np.sqrt(len(centred))
     rates = np.linalg.norm(np.diff(scores[:, kept], axis=0), axis=0)
-    parts["forecaster"] |= {"directions": directions, "rates": rates}
+    parts["forecaster"] |= {"directions": directions, "rates": rates, "least_walk": 0.0}
     units = {side: solution["units"][side] for side in ("channels", "inputs")}
     parts |= {name: old[f"{name}_"] for name in ("basis", "coefficients", "sparsity")}
     return parts | {"decomposition": solution | {"units": units}}
