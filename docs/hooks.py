@@ -1,6 +1,7 @@
 """The pages that MkDocs makes from the README, the tutorials, the docstrings and the benchmarks."""
 
 import re
+import warnings
 from importlib import import_module
 
 from examples import DOCS, TUTORIALS, markdown
@@ -47,7 +48,13 @@ def _section(link):
 
 
 def _api(name):
-    module = import_module(name)
-    things = [getattr(module, key) for key in sorted({*module.__all__, *{"DLDS"} & set(dir(module))})]
-    entries = [f"::: {thing.__module__}.{thing.__qualname__}" for thing in things if callable(thing)]
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of dynamax's dependencies
+        module = import_module(name)
+    keys = sorted({*module.__all__, *{"DLDS"} & set(dir(module))}, key=str.lower)
+    homes = {key: getattr(getattr(module, key), "__module__", "") for key in keys}
+    entries = [
+        f"::: {home}.{getattr(module, key).__qualname__}\n    options: {{heading: {key}, toc_label: {key}}}"
+        for key, home in homes.items()
+        if home.startswith(name.partition(".")[0])
+    ]
     return "\n\n".join([f"# {name}", module.__doc__, *entries])

@@ -54,5 +54,6 @@ figure.savefig("3_overlapping_processes.png", dpi=85)
 # ## What this shows
 #
 # The fit was told only that there are three processes. It recovered each one's wiring, and the ramps in which
-# one hands over to the next, in new rows too. **A network that seems to change all the time may be a few fixed
-# ones in changing proportions.** A switching model would have to cut each ramp in two, or spend a state on it.
+# one hands over to the next, in new rows too. **A network that seems to change all the time may be a few
+# fixed ones in changing proportions.** A switching model would have to cut each ramp in two, or spend a state
+# on it.

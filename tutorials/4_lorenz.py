@@ -17,8 +17,8 @@ models = {
 
 # %% [markdown]
 # A free run through the fitted operators describes the fit. It does not test it: those operators have seen
-# the rows, and with weak smoothness they could retrace any data, noise included. The test is to predict a later
-# stretch of the orbit, which the third panel does.
+# the rows, and with weak smoothness they could retrace any data, noise included. The test is to predict a
+# later stretch of the orbit, which the third panel does.
 
 # %%
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")

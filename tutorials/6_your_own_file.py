@@ -50,8 +50,8 @@ print("R² on the trial kept aside:", model.score_by_horizon(test, 5, inputs=tes
 # R² on the trial kept aside: [0.77 0.71 0.68 0.65 0.63]
 # ```
 #
-# **Which edges do the data support?** `bootstrap` gives error bars for a fitted model. Compare the default fit
-# with least squares, which is `horizon=1, ridge=0`.
+# **Which edges do the data support?** `bootstrap` gives error bars for a fitted model. Compare the default
+# fit with least squares, which is `horizon=1, ridge=0`.
 
 # %%
 graphs = {}
@@ -92,7 +92,7 @@ figure.savefig("6_your_own_file.png", dpi=85)
 # %% [markdown]
 # ## What this shows
 #
-# Heat flows one way, yet least squares is sure of two edges that run upstream. Under measurement noise, a tank
-# downstream helps to guess the true value of the one above it, and that looks like an effect. **Error bars
-# guard against chance, not against the wrong model:** more rows would only make those edges more significant.
-# The default fit allows for the noise, and they vanish.
+# Heat flows one way, yet least squares is sure of two edges that run upstream. Under measurement noise, a
+# tank downstream helps to guess the true value of the one above it, and that looks like an effect. **Error
+# bars guard against chance, not against the wrong model:** more rows would only make those edges more
+# significant. The default fit allows for the noise, and they vanish.

@@ -68,6 +68,6 @@ figure.savefig("7_a_real_recording.png", dpi=80)
 # ## What this shows
 #
 # The links repeat from one half to the other, and the arrows do so far less, although some of them pass the
-# test of significance. **At this rate of sampling, the recording says who works with whom, and not who leads.**
-# A q value covers chance under the model, and no more. Read the summary before the graph, and split your own
-# recording in the same way.
+# test of significance. **At this rate of sampling, the recording says who works with whom, and not who
+# leads.** A q value covers chance under the model, and no more. Read the summary before the graph, and split
+# your own recording in the same way.
