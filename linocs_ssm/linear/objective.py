@@ -11,7 +11,7 @@ the start what measurement noise of diagonal covariance R is expected to have ad
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided, sliding_window_view
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack, toeplitz
 
 from linocs_ssm.data.trials import Array
@@ -75,7 +75,7 @@ def anchored_maps(dynamics: Dynamics, horizon: int, input_lags: int = 1) -> Arra
 
 
 def _anchored(W: Array, anchor: Array) -> Array:
-    if not anchor.any():
+    if not np.count_nonzero(anchor):
         return W
     (n, q), P = anchor.shape, W.reshape(-1, W.shape[-1]).copy()
     P[:, :q] -= P[:, :n] @ anchor
@@ -296,6 +296,6 @@ class Objective:
         back = back[: lags - 1 : -1]
         driving = back[np.arange(H)[:, None], :, self.stats.driving_columns].sum(0).T
         # The maps of the rows before each step, oldest first, lie side by side in memory.
-        pasts = as_strided(maps, (H, lags * D, p), maps.strides, writeable=False)
+        pasts = np.ndarray((H, lags * D, p), buffer=maps, strides=maps.strides)
         oldest_first = (back @ pasts.transpose(0, 2, 1)).sum(0).reshape(D, lags, D)
         return np.concatenate([oldest_first[:, ::-1].reshape(D, -1), driving], axis=1)

@@ -121,11 +121,12 @@ class Reader:
         self, trials: Trials, inputs: Trials, count: int, stay: list[Array] | None = None
     ) -> list[SufficientStats]:
         """The sums of the windows that begin in each of `count` blocks. `stay` is as in `lagged_sums`."""
-        blocks = [self.nothing()] * count
+        blocks: dict[int, SufficientStats] = {}
         for block, trial, start, stop in cut(trials.lengths, count):
             y, u = trials.arrays[trial], inputs.arrays[trial]
-            blocks[block] += self.sums(y, u, start, stop, stay=None if stay is None else stay[trial])
-        return blocks
+            sums = self.sums(y, u, start, stop, stay=None if stay is None else stay[trial])
+            blocks[block] = blocks[block] + sums if block in blocks else sums
+        return list(blocks.values())
 
     def sums(
         self,

@@ -37,7 +37,8 @@ def minimise(
     """Minimise `objective(x) -> (loss, gradient)` over a flat vector within `lower <= x <= upper`.
 
     `precondition(g)` approximates the inverse Hessian times g. The search has converged when two steps
-    in a row each gain less than `tol * |loss| + floor`, or when no step gains anything.
+    in a row gain less than `tol * |loss| + floor`, when the next one promises under a tenth of that, or when
+    no step gains anything.
     """
     bounded = lower is not None or upper is not None
 
@@ -56,7 +57,7 @@ def minimise(
             free = ~_held(x, gradient, lower, upper) if bounded else 1.0
             direction = -_inverse_hessian(gradient * free, pairs, precondition, scale, free)
             slope = float(gradient @ direction)
-            if quiet and 0 < -slope <= tol * abs(loss) + floor:  # the second such step need not be taken
+            if pairs and 0 < -slope <= (1 if quiet else 0.1) * (tol * abs(loss) + floor):
                 return Minimum(x, loss, n_iter, True)
             found = _search(objective, clip, x, loss, direction, slope) if slope < 0 else None
             if found is None:
