@@ -54,13 +54,13 @@ def edge_lines(result: Any, fdr: float, noun: str) -> list[str]:
     order = np.argsort(-abs(result.z[targets, sources]), kind="stable")
     names = [f"{labels[j]} -> {labels[i]}" for i, j in zip(targets[order], sources[order], strict=True)]
     rate = f"supported at a false discovery rate of {100 * fdr:g}%"
+    size = f"{'weight' if noun == 'edge' else noun} of about {detectable_size(result, fdr):.2g}"
     return [
         f"{counted(len(names), noun)} of {tested.sum():,} possible {_be(len(names))} {rate}: "
         f"{listed(names, 5)}."
         if names
         else f"No {noun} is {rate}.",
-        f"The data could have shown one of about {detectable_size(result, fdr):.2g} standard deviations of "
-        "the target for one of the source.",
+        f"The data could have shown a standardized {size}.",
     ]
 
 

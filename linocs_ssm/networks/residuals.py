@@ -1,4 +1,4 @@
-"""What a fit's errors say: how bursts widen the error bars, and which channels move within one step."""
+"""What a fit's errors say: how far to widen the error bars, and which channels move within one step."""
 
 import numpy as np
 
@@ -7,11 +7,13 @@ from linocs_ssm.networks.curvature import Curvature
 from linocs_ssm.networks.likelihood import Predictor, Structure
 from linocs_ssm.networks.sums import CHUNK, Windows
 
+ECHOES = 5  # rows over which the errors' autocorrelation is counted
+
 
 def inflation(windows: Windows, curvature: Curvature) -> tuple[Array, Array]:
-    """How much bursts widen the variance of each weight, and of each same-step link.
+    """How much bursts and autocorrelated errors widen the variance of each weight and same-step link.
 
-    The curvature assumes that an error's size does not depend on its regressor's, or on another error's.
+    The curvature assumes white errors, whose size depends neither on a regressor's nor on another error's.
     This is the ratio of the sandwich estimate to it, less what chance would add.
     """
     predictor, D = curvature.predictor, windows.n_channels
@@ -26,11 +28,16 @@ def inflation(windows: Windows, curvature: Curvature) -> tuple[Array, Array]:
     covariance = maps @ sums.covariance[:size, :size] @ maps.T
     root = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     fourth, ends = np.zeros((D, len(maps))), np.flatnonzero(windows.weights)
+    echoes = np.zeros((ECHOES, len(maps)))
     for own in np.array_split(ends, 1 + len(ends) * size // (256 * CHUNK)):
-        squares = ((windows.lagged(own, size // sums.width - 1) - sums.mean[:size]) @ maps.T / root) ** 2
-        fourth += squares[:, :D].T * windows.weights[own] @ squares
-    ratio = fourth / sums.count / (1 + 2 * (covariance[:D] / root[:D, None] / root) ** 2)
-    ratio = np.maximum(ratio - 4 / np.sqrt(sums.count), 1)
+        values = (windows.lagged(own, size // sums.width - 1) - sums.mean[:size]) @ maps.T / root
+        weighted = values * windows.weights[own, None]
+        fourth += (weighted * values)[:, :D].T @ values**2
+        echoes += [np.einsum("ti,ti->i", weighted[back:], values[:-back]) for back in range(1, ECHOES + 1)]
+    bursts = fourth / sums.count / (1 + 2 * (covariance[:D] / root[:D, None] / root) ** 2)
+    memory = 1 + 2 * echoes[:, :D].T @ echoes / sums.count**2
+    chance = 4 / np.sqrt(sums.count)
+    ratio = np.maximum(bursts - chance, 1) * np.where(memory > 1 + chance, memory, 1)
     return ratio[:, D:], np.maximum(ratio[:, :D], ratio[:, :D].T)
 
 

@@ -55,7 +55,7 @@ def findings(network: Network, *, fdr: float = 0.05, regions: Mapping[Any, Any] 
     links, labels = network.same_step * (network.same_step_q_values <= fdr), network._operators().labels
     upper: list[Callable[..., Any]] = [partial(_no_edges, network, fdr)]
     if edges.number_of_edges():
-        upper = [partial(structure.network, edges), partial(structure.operator, edges)]
+        upper = [partial(structure.network, edges), partial(_weights, edges)]
     upper += [partial(_links, links, labels)] * bool(links.any())
     flags = np.vstack(network.outliers) if isinstance(network.outliers, list) else network.outliers
     lower: list[Callable[..., Any]] = [partial(_removed, network, labels)] * bool(network.removed)
@@ -63,13 +63,13 @@ def findings(network: Network, *, fdr: float = 0.05, regions: Mapping[Any, Any] 
     lower += [partial(_outliers, flags, labels)] * bool(flags.any())
 
     lines = [piece for line in network.summary(fdr).splitlines() for piece in textwrap.wrap(line, 165)]
-    heights = [0.2 + 0.19 * len(lines), 4.6 if len(upper) > 2 else 5.2, 3.2][: 2 + bool(lower)]
+    heights = [0.2 + 0.19 * len(lines), 4.6 if len(upper) > 2 else 5.2, 3.6][: 2 + bool(lower)]
     figure = Figure(figsize=(WIDTH, sum(heights)), layout="constrained")
     top, *bands = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     top.text(0.01, 0.92, "\n".join(lines), va="top", size=10.5, parse_math=False)
     for band, panels in zip(bands, (upper, lower), strict=False):
-        for ax, panel in zip(band.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
-            panel(ax=ax)
+        for part, panel in zip(band.subfigures(1, len(panels), squeeze=False)[0], panels, strict=True):
+            panel(ax=part.subplots())
     return figure
 
 
@@ -86,10 +86,16 @@ def _no_edges(network: Network, fdr: float, ax: Axes) -> None:
         "auto",
         color=GREY,
     )
+    ax.margins(y=0.15)
     lines = [ax.axvline(sign * size, color="black", linestyle="--", linewidth=1) for sign in (-1, 1)]
     ax.set(xlabel="standardized weight", ylabel="pairs of channels", xlim=(-1.6 * size, 1.6 * size))
-    add_legend(ax, lines[:1], [f"an edge of ±{size:.2g} would probably have shown"], loc="upper right")
+    add_legend(ax, lines[:1], [f"an edge of ±{size:.2g} would probably have shown"], loc="upper center")
     add_title(ax, "no edge is supported")
+
+
+def _weights(edges: Any, ax: Axes) -> None:
+    title = structure.operator(edges, ax=ax).get_title()
+    ax.set_title(title.replace("Operator", "Their weights"), size=11, parse_math=False)
 
 
 def _links(links: Any, labels: list[str], ax: Axes) -> None:
@@ -102,9 +108,13 @@ def _removed(network: Network, labels: list[str], ax: Axes) -> None:
     shares = np.array(list(network.removed.values()))
     pairs = zip(shares, shares.cumsum(0) - shares, (*COLOURS[:4], GREY, COLOURS[5]), strict=False)
     bars = [ax.bar(range(len(labels)), own, bottom=below, color=colour) for own, below, colour in pairs]
-    open_axes(ax).set(ylim=(0, 1.3), yticks=[0, 0.25, 0.5, 0.75, 1], ylabel="share of the variance")
+    open_axes(ax).set(
+        ylim=(0, 1.05 + 0.15 * ((len(bars) + 1) // 2)),
+        yticks=[0, 0.25, 0.5, 0.75, 1],
+        ylabel="share of the variance",
+    )
     _name_channels(ax.xaxis, labels, 90)
-    add_legend(ax, bars, list(network.removed), loc="upper center", ncols=3)
+    add_legend(ax, bars, list(network.removed), loc="upper center", ncols=2)
     add_title(ax, "what was allowed for")
 
 
@@ -119,10 +129,11 @@ def _loadings(network: Network, labels: list[str], ax: Axes) -> None:
             lines += ax.plot(own / scales, marker, markersize=4, color=COLOURS[len(lines) % len(COLOURS)])
             names.append(f"{name} {number + 1}")
     open_axes(ax).axhline(0, color=GREY, linewidth=0.8)
-    ax.set(ylabel="loading, in standard deviations")
-    ax.margins(y=0.3)
+    ax.set(ylabel="standardized loading")
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.15 * (high - low) * ((len(lines) + 1) // 2))  # room for the legend
     _name_channels(ax.xaxis, labels, 90)
-    add_legend(ax, lines, names, loc="upper center", ncols=3)
+    add_legend(ax, lines, names, loc="upper center", ncols=2)
     add_title(ax, "sources that channels share")
 
 

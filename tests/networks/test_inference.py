@@ -82,7 +82,7 @@ def test_the_result_holds_the_loadings_and_the_flagged_cells():
     np.testing.assert_array_equal(network_with("outliers").outliers[2:], (record("outliers") != record())[2:])
 
 
-@pytest.mark.parametrize("case", ["plain", "shared noise", "gaps", "short trials", "bursts"])
+@pytest.mark.parametrize("case", ["plain", "shared noise", "gaps", "short trials", "bursts", "smoothed"])
 def test_p_values_are_uniform_where_there_is_no_edge(case):
     p = []
     for seed in range(8):
@@ -91,6 +91,8 @@ def test_p_values_are_uniform_where_there_is_no_edge(case):
             y[rng.random(y.shape) < 0.1] = np.nan
         if case == "bursts":
             y = run(rng.normal(size=y.shape) * np.repeat(rng.lognormal(0, 0.6, (20, 1)), 30, axis=0), A)
+        if case == "smoothed":  # more than the one lag can describe
+            y = signal.lfilter([1, 2, 2, 1], [1], rng.normal(size=y.shape), axis=0)
         X = y.reshape(-1, 6, D) if case == "short trials" else y
         fixed = {"shared_noise": int(case == "shared noise"), "drivers": 0, "lags": 1, "outliers": False}
         p.extend(infer_network(X, detrend=None, **fixed).p_values[OFF & ~EDGES])
