@@ -22,6 +22,7 @@ from linocs_ssm.networks.residuals import same_step_links
 from linocs_ssm.networks.screening import SLIGHT, correlated, misfits, only_smoothing, promising_lags
 from linocs_ssm.networks.sums import LaggedSums
 
+CLEAR = 2.0  # times the log of the rows: the price of four weights
 FEW = 2  # factors, up to which every fit is quick
 
 
@@ -35,12 +36,13 @@ class Selection:
     most: Structure
     tick: Callable[[], object]
     best: Fit = field(init=False)
-    costs: dict[Structure, float] = field(default_factory=dict)  # of those within the bounds
+    fits: dict[Structure, Fit] = field(default_factory=dict)  # the best of each, within the bounds
 
     def run(self) -> Fit:
         self._choose_noise(self.least.lags)
         if not _is_rich(self.best):
             self._try_slow_driver()
+        self._prefer_links()
         short = self.best
         lags, gain = self._more_lags(short)
         if gain > self.slight:  # so much was missing that the noise may have been misjudged
@@ -48,12 +50,24 @@ class Selection:
         while (lags := self._more_lags(self.best)[0]) and self._refit(self.best, 3, lags=lags) is self.best:
             if not _is_rich(self.best):
                 self._adjust(self.best)
+        self._prefer_links()
         if self.best.structure.lags > short.structure.lags and only_smoothing(self.best, short):
             self.best = short
         quiet = self.best.structure._replace(channel_noise=self.least.channel_noise)
-        if quiet not in self.costs:
+        if quiet not in self.fits:
             self._refit(self.best, 3, channel_noise=False)
         return self.best
+
+    def _prefer_links(self) -> None:
+        """Among few channels a chain of links looks like a factor, which therefore has to win clearly."""
+        factors = len(self.best.parameters.memory)
+        linked = [
+            fit
+            for own, fit in self.fits.items()
+            if own.same_step and own.drivers + own.shared_noise < factors
+        ]
+        if linked and _cheapest(*linked).cost < self.best.cost + CLEAR * np.log(self.sums.count):
+            self.best = _cheapest(*linked)
 
     def _try_slow_driver(self) -> None:
         """A slow driver leaves the errors all but uncorrelated, and shows as a pattern of edges instead.
@@ -173,13 +187,13 @@ class Selection:
         return self._fit(structure, adapted(fit.predictor, structure), rounds)
 
     def _fit(self, structure: Structure, start: Parameters, rounds: int = ROUNDS) -> Fit:
-        lowest = min(self.costs.values(), default=np.inf)
+        lowest = min((fit.cost for fit in self.fits.values()), default=np.inf)
         fair = structure.channel_noise == self.most.channel_noise  # the others are yet to gain from it
         fit = fit_sparse(
             self.sums, structure, self.support, start, self.tick, rounds, lowest if fair else np.inf
         )
         if all(own >= least for own, least in zip(structure, self.least, strict=True)):
-            self.costs[structure] = min(fit.cost, self.costs.get(structure, np.inf))
+            self.fits[structure] = _cheapest(fit, self.fits.get(structure, fit))
             if fit.cost < lowest:
                 self.best = fit
         return fit
