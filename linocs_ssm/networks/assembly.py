@@ -19,7 +19,7 @@ def assemble(estimate: Estimate, cleaned: Cleaned, driven: Trials, title: str) -
     fit, channels, inputs = estimate.fit, cleaned.units.channels, cleaned.units.inputs
     D, n, lags = len(fit.active), fit.predictor.n_sources, fit.structure.lags
     loadings, live = cleaned.units.loadings, channels.live
-    (G, driver_memory), (L, noise_memory) = _factors(fit)
+    (G, driver_memory), (L, noise_memory) = _factors(fit, cleaned)
 
     def tests(columns: slice, source: Any) -> EdgeTests:
         shape = D, lags, int(source.live.sum())
@@ -46,6 +46,7 @@ def assemble(estimate: Estimate, cleaned: Cleaned, driven: Trials, title: str) -
         driver_memory=driver_memory,
         shared_noise_memory=noise_memory,
         cross_checked=estimate.cross_checked,
+        average_reference=cleaned.average_reference,
         evoked=cleaned.evoked,
         trend=cleaned.trend,
         outliers=cleaned.trials.per_row(cleaned.flags),
@@ -60,7 +61,7 @@ def _widened(table: Array, rows: Array, columns: Array) -> Array:
     return full
 
 
-def _factors(fit: Fit) -> list[tuple[Array, Array]]:
+def _factors(fit: Fit, cleaned: Cleaned) -> list[tuple[Array, Array]]:
     """Loadings on factors of unit variance, and memories, of the drivers and of the shared noise.
 
     Any rotation of the factors fits as well. This one has the strongest first, and mostly positive.
@@ -73,6 +74,8 @@ def _factors(fit: Fit) -> list[tuple[Array, Array]]:
         found.append(
             (axes * sizes * np.where(axes.sum(0) < 0, -1, 1), -np.sort(-abs(np.linalg.eigvals(memory))))
         )
+    if cleaned.average_reference:  # the strongest shared noise is what stood in for the mean
+        found[1] = found[1][0][:, 1:], found[1][1][:-1]
     return found
 
 
@@ -93,7 +96,7 @@ def _model(fit: Fit, cleaned: Cleaned, driven: Trials) -> Any:
     D, means = sums.n_channels, sums.mean.reshape(-1, sums.width)[: lags + 1]
     A, B = weights[:, : D * lags], weights[:, fit.predictor.n_sources :]
     b = means[0, :D] - A @ means[1:, :D].ravel() - B @ means[1:, D:].ravel()
-    (G, _), (L, _) = _factors(fit)
+    (G, _), (L, _) = _factors(fit, cleaned)
     Q, R = units.covariance(positive(Q, R) + G @ G.T), units.variances(R + (L**2).sum(1))
     model = from_coefficients(cleaned.trials, cleaned.inputs, *units.restore(A, b, B), Q, R)
     if cleaned.parts is not None:
@@ -104,7 +107,7 @@ def _model(fit: Fit, cleaned: Cleaned, driven: Trials) -> Any:
 
 def _removed(fit: Fit, cleaned: Cleaned) -> dict[str, Array]:
     """Each nuisance's share of each channel's variance, outliers apart."""
-    R, L, units, D = fit.parameters.R, _factors(fit)[1][0], cleaned.units, len(fit.active)
+    R, L, units, D = fit.parameters.R, _factors(fit, cleaned)[1][0], cleaned.units, len(fit.active)
     variances = {}
     if cleaned.evoked.size:
         variances["evoked response"] = cleaned.evoked[: int(np.median(cleaned.trials.lengths))].var(0)

@@ -14,6 +14,7 @@ from linocs_ssm.networks.evoked import FEWEST_TRIALS, evoked_response, is_evoked
 from linocs_ssm.networks.outliers import find_outliers
 
 SPARE_DEGREES = 2  # what is left of a drift makes edges, and a term too many costs little
+DROWNING = 12.0  # standard deviations of the mean of independent channels
 LEAST_LEVEL = 0.25  # of the variance, that the baselines of short trials must hold
 
 
@@ -25,6 +26,7 @@ class Cleaned(NamedTuple):
     trending: list[Array]  # with the trend still in
     flags: list[Array]
     evoked: Array
+    average_reference: bool
     trend: Trend
     parts: Components | None
 
@@ -48,13 +50,14 @@ def clean(trials: Trials, driven: Trials, weights: Sequence[Array], options: Any
         weights = [own * (1 - 1 / n_trials[: len(own)]) for own in weights]
     trend = network_trend(arrays, driven.arrays, options.detrend)
     rest = replace(trials, arrays=trend.remove(arrays))
+    referenced = bool(options.shared_noise) and _adds_up(trials.arrays)
     held = replace(driven, arrays=trend.remove_from_inputs(driven.arrays)) if trend else driven
     units = Units.of(measure(rest), measure(held, "inputs"))
     if not units.size:
         removed, option = ("the trials' mean", "evoked=False") if evoked else (trend, "detrend=None")
         raise ValueError(f"Nothing is left of X once {removed} is removed. To keep that, pass {option}.")
     parts = trend.split(arrays, driven.arrays) if trend else None
-    return Cleaned(rest, held, units, weights, arrays, flags, response, trend, parts)
+    return Cleaned(rest, held, units, weights, arrays, flags, response, referenced, trend, parts)
 
 
 def network_trend(arrays: Sequence[Array], inputs: Sequence[Array], detrend: Any = "auto") -> Trend:
@@ -74,6 +77,22 @@ def slow_terms(trend: Trend, weights: Sequence[Array]) -> int:
     if not (trend.baselines or trend.degree):
         return 0
     return max(round(sum(own.mean() * (1 + min(trend.degree, len(own) // 10)) for own in weights)) - 1, 0)
+
+
+def with_unknown_mean(arrays: Sequence[Array], scales: Array, rng: np.random.Generator) -> list[Array]:
+    """An average reference is shared noise that depends on the channels, until random noise drowns it.
+
+    `arrays` are in units of `scales`.
+    """
+    loading = DROWNING * np.median(scales) / np.sqrt(len(scales)) / scales
+    return [y + loading * rng.standard_normal((len(y), 1)) for y in arrays]
+
+
+def _adds_up(arrays: Sequence[Array]) -> bool:
+    """Whether the channels have a constant sum, as after an average reference."""
+    rows = np.vstack([y[~np.isnan(y).any(1)][:1000] for y in arrays[:100]])
+    enough = rows.shape[1] >= 4 and len(rows) >= 30
+    return bool(enough and rows.sum(1).std() < 0.01 * rows.std(0).min())
 
 
 def _levels_last(arrays: Sequence[Array], inputs: Sequence[Array]) -> bool:

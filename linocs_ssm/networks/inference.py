@@ -20,7 +20,7 @@ from linocs_ssm.data.trials import Array, Trials, as_inputs, as_trials, read_row
 from linocs_ssm.data.units import Units
 from linocs_ssm.lookahead.running import draw_seed, progress
 from linocs_ssm.networks.assembly import assemble
-from linocs_ssm.networks.cleaning import clean, slow_terms
+from linocs_ssm.networks.cleaning import clean, slow_terms, with_unknown_mean
 from linocs_ssm.networks.estimation import Estimation
 from linocs_ssm.networks.likelihood import Structure
 from linocs_ssm.networks.outliers import bridged
@@ -78,7 +78,7 @@ def infer_network(
     detrend : "auto", None, "baselines", "linear", "drift", "cycles", a period in rows, or a list of these
         What to remove from each trial first, as for `LinearLinocs`.
     random_state : int, Generator or None
-        Seeds the draws for missing cells. Complete data need no randomness.
+        Seeds the draws for missing cells, and for the mean that an average reference removed.
     n_jobs : int or None
         Cores for the linear algebra, or -1 for all. They are used from 100 channels up.
 
@@ -179,7 +179,11 @@ def infer_weighted(
         weights, live = cleaned.weights, cleaned.units.channels.live
         arrays, inputs = cleaned.units.standard(cleaned.trials.arrays, cleaned.inputs.arrays)
         allowed = np.ones((live.sum(),) * 2, bool) if support is None else support[np.ix_(live, live)]
+        if cleaned.average_reference:
+            arrays = with_unknown_mean(arrays, cleaned.units.channels.scale[live], rng)
         least, most = _bounds(arrays, inputs[0].shape[1], weights, options)
+        if cleaned.average_reference:
+            least = least._replace(shared_noise=max(least.shared_noise, 1))
         terms = slow_terms(cleaned.trend, weights)
         tick = partial(next, progress(count(), title or "network"))
         estimate = Estimation(arrays, inputs, weights, allowed, least, most, terms, rng, tick).run()
@@ -208,7 +212,7 @@ def _bounds(
     factors = min(AUTO_FACTORS, D // 3, int(rows // 30))
     sample = np.vstack([np.nan_to_num(bridged(y)) for y in arrays])
     links = bool(rows > 5 * D and np.linalg.eigvalsh(sample.T @ sample)[0] > 1e-6 * len(sample))
-    least, most = Structure(1, False), Structure(max(int(lags), 1), True, factors, factors, links)
+    least, most = Structure(1, False), Structure(max(int(lags), 1), bool(rows >= 30), factors, factors, links)
     fixed = {
         name: type(default)(getattr(options, name))
         for name, default in least._asdict().items()

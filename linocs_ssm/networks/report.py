@@ -94,6 +94,8 @@ def _allowances(network: Any) -> list[str]:
     if "shared noise" in network.removed:
         sources = counted(network.shared_noise.shape[1], "source")
         lines.append(f"Shared noise from {sources}, such as a common reference, {share('shared noise')}.")
+    if network.average_reference:
+        lines.append("An average reference: the channels have a constant sum, so their mean is unknown.")
     if "unrecorded drivers" in network.removed:
         drivers, kept = counted(len(network.driver_memory), "unrecorded driver"), network.driver_memory
         memory = listed(f"{own:.2f}" for own in kept)

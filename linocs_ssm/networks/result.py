@@ -106,6 +106,8 @@ class Network(TestedEdges):
     cross_checked : bool
         Whether the model fitted so poorly that each edge was also tested by a plain regression. It then has
         the weaker of the two results.
+    average_reference : bool
+        Whether the channels had a constant sum, so that the fit took their mean to be unknown.
     evoked : (rows of the longest trial, D)
         The mean over the trials that was removed, or no rows. The model's forecasts leave it out.
     trend : Trend
@@ -136,6 +138,7 @@ class Network(TestedEdges):
     shared_noise_memory: Array
     driver_memory: Array
     cross_checked: bool
+    average_reference: bool
     evoked: Array
     trend: Trend
     outliers: Any

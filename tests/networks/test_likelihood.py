@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
+from linocs_ssm.lookahead.optimiser import Minimum
+from linocs_ssm.networks import fitting
 from linocs_ssm.networks.completion import drawn
-from linocs_ssm.networks.likelihood import Parameters, Predictor
+from linocs_ssm.networks.likelihood import Parameters, Predictor, Structure
 from linocs_ssm.networks.pvalues import as_normal, p_values, pooled
 from linocs_ssm.networks.sums import Windows
 
@@ -63,6 +65,32 @@ def test_the_loss_and_its_gradient_are_those_of_the_textbook_filter(windows, par
     assert predictor.loss == pytest.approx(loss, abs=1e-5)
     for ours, theirs in zip(predictor.gradient, gradient, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+def test_the_fit_descends_the_gradient_of_the_loss_with_its_priors(windows, parameters, monkeypatch):
+    sums, seen = windows.sums(), []
+    start = parameters._replace(Q=0.05 * parameters.Q, R=parameters.R + 1)  # where the wall on Q is felt
+    active, ridge = np.ones(start.weights.shape, bool), np.full(start.weights.shape, 3.0)
+    monkeypatch.setattr(fitting, "minimise", lambda f, x, **_: seen.append((f, x)) or Minimum(x, 0, 0, True))
+    fitting.maximise(sums, Structure(LAGS, True, 2, 1, True), start, active, ridge)
+    floor = fitting.LEAST_Q / 2 / Predictor(start, LAGS, sums).precision.diagonal()
+    errors = start.Q + np.diag(start.R + floor)
+    whiten, n = np.linalg.inv(np.linalg.cholesky(errors)), start.weights.size
+
+    def expected(vector):
+        weights, R, L = vector[:n].reshape(D, -1), vector[n : n + D], vector[n + D : n + 3 * D].reshape(D, 2)
+        memory = np.eye(9)[:, [0, 4, 5, 7, 8]] @ vector[n + 3 * D : -D * D]
+        Q = vector[-D * D :].reshape(D, D)
+        shortfall = whiten @ (anp.diag(floor + fitting.LEAST_Q * R) - (Q + Q.T) / 2) @ whiten.T
+        wall = 5 * anp.sum(anp.maximum(anp.linalg.eigh(shortfall)[0], 0) ** 2)
+        loss = plain_loss(weights, R, L, memory.reshape(3, 3), Q, sums.covariance)
+        priors = anp.sum(ridge * weights**2) / 2 + fitting.R_PRICE * anp.sum(R / errors.diagonal())
+        return sums.count * (loss + wall) + priors
+
+    ((objective, vector),) = seen
+    for ours, theirs in zip(objective(vector), autograd.value_and_grad(expected)(vector), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=0.01)
+    assert fitting._wall(start, floor, whiten)[0] > 0.005
 
 
 def test_a_gap_is_drawn_from_its_law_given_both_sides():

@@ -1,10 +1,15 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy import stats
 
-from linocs_ssm import compare_networks, infer_network, infer_state_networks, load, to_networkx
+from linocs_ssm import (
+    SwitchingLinocs,
+    compare_networks,
+    infer_network,
+    infer_state_networks,
+    load,
+    to_networkx,
+)
 
 D, T = 4, 3000
 A = np.array([0.6 * np.eye(D)] * 2)
@@ -38,10 +43,17 @@ def test_each_state_has_its_own_edges_and_only_the_one_that_changes_differs(netw
     assert abs(difference.estimate[3, 2] - 0.3) < 2.5 * difference.stderr[3, 2]
 
 
-def test_labels_probabilities_and_a_model_say_the_same(networks):
-    probabilities = np.eye(2)[STATES]
-    for states in (probabilities, SimpleNamespace(predict_proba=lambda X, inputs: probabilities)):
-        np.testing.assert_allclose(infer_state_networks(record(), states)[1].z, networks["task"].z)
+def test_labels_and_probabilities_say_the_same(networks):
+    np.testing.assert_allclose(infer_state_networks(record(), np.eye(2)[STATES])[1].z, networks["task"].z)
+
+
+def test_a_switching_model_gives_the_states():
+    operators = A.copy()
+    operators[:, 3, 2] = 0.4, -0.4
+    y = record(operators=operators)
+    found = infer_state_networks(y, SwitchingLinocs(n_states=2, horizon=1, random_state=0).fit(y), **QUICK)
+    assert edges(found[0]) == edges(found[1]) == [(0, 1), (2, 3)]
+    assert edges(compare_networks(found[0], found[1])) == [(2, 3)]
 
 
 def test_a_row_counts_by_its_probability():
