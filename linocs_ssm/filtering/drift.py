@@ -88,9 +88,10 @@ def predict_adapting(
 
     This is dynamic model averaging: each walk counts by how well it has predicted the recent rows. So a
     change that the fit never saw is followed, and until one comes the freedom costs next to nothing.
-    Each channel's variances are scaled to its recent errors too.
+    Each channel's variances are scaled to its recent errors too, between the two `JUDGED` leads.
     """
     every, seen = np.union1d(ahead, JUDGED), ~np.isnan(rows).all(1)
+    judged, wanted = np.isin(every, JUDGED), np.isin(every, ahead)
 
     def recent(values: Array) -> Array:
         """(T, ...): discounted sums up to each row. Empty rows, as in a forecast, do not age them."""
@@ -99,13 +100,17 @@ def predict_adapting(
 
     found = [predict_drifting(model, rows, drive, starts, every, 1, variances, walk) for walk in WALKS]
     means, spreads = np.stack(found, axis=-1)  # (steps ahead, T, D, walks)
-    misses = np.clip(means[np.isin(every, JUDGED)] - rows[:, :, None], -1e50, 1e50)
+    misses = np.clip(means[judged] - rows[:, :, None], -1e50, 1e50)
     # The errors k steps ahead overlap, and so count as a k-th as many.
     losses = (np.log(recent(np.nansum(misses**2, axis=2).swapaxes(0, 1)) + 1e-300) / JUDGED[:, None]).mean(1)
     shares = softmax(PRIOR - recent(np.ones((len(rows), 1))) / 2 * losses, axis=1) + 1e-300
     origins = np.maximum(np.arange(len(rows)) - every[:, None], 0)  # the row that each forecast starts from
     mean = np.einsum("ktw,ktiw->kti", shares[origins], means)
     variance = np.einsum("ktw,ktiw->kti", shares[origins], spreads + (means - mean[..., None]) ** 2)
-    surprises = np.minimum((mean[0] - rows) ** 2 / variance[0], WILD)
-    scales = (recent(surprises) + TRUST) / (recent(1.0 * ~np.isnan(surprises)) + TRUST)
-    return mean[np.isin(every, ahead)], (variance * scales[origins])[np.isin(every, ahead)]
+    if not variances:
+        return mean[wanted], variance[wanted]
+    surprises = np.minimum((mean[judged] - rows) ** 2 / variance[judged], WILD)
+    near, far = ((recent(own) + TRUST) / (recent(1.0 * ~np.isnan(own)) + TRUST) for own in surprises)
+    leads = np.arange(len(rows)) - np.maximum.accumulate(np.arange(len(rows)) * seen)[origins]
+    blend = np.clip(np.log(np.maximum(leads, 1)) / np.log(JUDGED[1]), 0, 1)[:, :, None]
+    return mean[wanted], (variance * near[origins] ** (1 - blend) * far[origins] ** blend)[wanted]

@@ -236,7 +236,8 @@ def test_a_memorised_fit_scores_no_better_than_chance(family):
 def test_predictions_of_a_changing_model_use_no_later_row():
     y = drifting(0)[0]
     ahead = fitted().predict(y, steps=3)
-    np.testing.assert_allclose(fitted().forecast(y[:300], 3)[-1], ahead[302])
+    future, within = fitted().forecast(y[:300], 3, return_std=True), fitted().predict(y, 3, return_std=True)
+    np.testing.assert_allclose(np.array(future)[:, -1], np.array(within)[:, 302])
     np.testing.assert_array_equal(
         fitted().predict(np.vstack([y[:300], -y[300:]]), steps=3)[:303], ahead[:303]
     )
