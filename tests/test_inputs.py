@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import subprocess
+import sys
 from functools import cache
 
 import mne
@@ -215,6 +217,28 @@ def test_labelled_trials_fit_as_a_list_does(model):
         np.testing.assert_allclose(operators(model.fit(X)), expected)
         assert list(model.feature_names_in_) == NAMES
     assert model.predict(stacked).index.equals(stacked.index)
+
+
+def test_a_network_takes_dates_inputs_and_labelled_trials_as_the_estimators_do():
+    X = DATED.drop(DAYS[[10, 50, 51]])[::-1]
+    plain = linocs_ssm.infer_network(X[::-1].asfreq("D").to_numpy(), RAIN.to_numpy()[:120], lags=1)
+    np.testing.assert_allclose(linocs_ssm.infer_network(X, RAIN, lags=1).z, plain.z)
+    trials = Y[:120].reshape(3, 40, 3)
+    epochs = mne.EpochsArray(trials.transpose(0, 2, 1), mne.create_info(NAMES, 100, "eeg"), verbose=False)
+    np.testing.assert_allclose(*(linocs_ssm.infer_network(X, lags=1).z for X in (epochs, list(trials))))
+    with pytest.warns(UserWarning, match="-9999 in channel 2"):
+        linocs_ssm.infer_network(spoiled(-9999, float)[:100], lags=1)
+
+
+def test_a_plain_array_needs_none_of_the_libraries_of_tables_and_files():
+    """scikit-learn imports pandas if it can, and pandas pyarrow. So those two are made unavailable."""
+    code = (
+        "import sys; sys.modules.update(pandas=None, pyarrow=None); import numpy, linocs_ssm;"
+        "y = numpy.random.default_rng(0).normal(size=(99, 2));"
+        "linocs_ssm.LinearLinocs().fit(y).predict(y); linocs_ssm.infer_network(y);"
+        "print(*{'polars', 'xarray', 'mne', 'neo', 'pynapple', 'pynwb', 'h5py', 'openpyxl'} & set(sys.modules))"
+    )
+    assert not subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip()
 
 
 def test_a_mark_of_missing_readings_is_named(model):

@@ -18,6 +18,7 @@ from linocs_ssm.data.names import DATE_PART, DATE_PARTS, PERHAPS_TIME, PERHAPS_T
 
 INDEX = "Unnamed: 0"  # what pandas calls a first column that has no name
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+_AFTER = {"month": "year", "day": "year", "minute": "hour", "second": "minute"}
 _NUMBERED = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
 _NUMBERED |= {f"q{number}": number for number in range(1, 5)}
 
@@ -121,17 +122,16 @@ def date_parts(frame: Any, names: Sequence[Any]) -> dict[str, Any]:
     """The columns that a date is spread over, by part. They count only beside a year or a date."""
     parts: dict[str, Any] = {}
     named = [name for name in names if is_called(name, DATE_PART) and not holds_times(frame[name])]
-    for name in named:
+    for name in sorted(named, key=lambda name: not is_called(name, DATE_PARTS["year"][0])):
         values = np.nan_to_num(_numbers(frame[name]))
         for part, (form, most) in DATE_PARTS.items():
             if part in parts or not is_called(name, form) or not 0 <= values.min() <= values.max() <= most:
                 continue
-            needs = {
-                "minute": "hour" in parts or len(name) > 3,  # not a minimum, or rain
-                "hhmm": (values % 100 < 60).all() and values.max() >= 100,
-            }
+            # Channels have short names too, such as min, mm or SS. Those count after the next larger part.
+            fits = len(name) > 3 or part not in _AFTER or _AFTER[part] in parts
+            fits &= part != "hhmm" or ((values % 100 < 60).all() and values.max() >= 100)
             whole = not (values % 1).any() or part in ("second", "ordinal")
-            if whole and needs.get(part, values.any() or part in _SECONDS):
+            if fits and whole and (values.any() or part in _SECONDS):
                 parts[part] = name
                 break
     others = (name for name in names if name not in named) if parts and "year" not in parts else ()

@@ -1,6 +1,7 @@
 """What the text in a table's cell means: a number in either convention, a date, a gap or a name."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 from linocs_ssm.data.dates import CLOCK, DATE
@@ -57,6 +58,7 @@ def is_text(cell: str) -> bool:
 def as_name(cell: str) -> str:
     """A label on one line, without the apostrophe that keeps a spreadsheet from running it."""
     name = " ".join(re.sub(r"[\x00-\x1f\x7f\ufffe\uffff]", " ", cell).split())
+    name = unicodedata.normalize("NFC", name)  # an accent may be a character of its own
     return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name
 
 

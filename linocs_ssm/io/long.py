@@ -9,7 +9,7 @@ import pandas as pd
 
 from linocs_ssm.data.keys import INDEX, date_parts, groups, holds_times, time_axis, time_columns
 from linocs_ssm.data.memory import check_memory
-from linocs_ssm.data.messages import listed
+from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.names import (
     BOOKKEEPING,
     CHANNEL,
@@ -95,37 +95,36 @@ def _key_candidates(table: Table, names: list[str]) -> list[str]:
 
 def widened(table: Table, values: Any, keys: list[str], trials: list[Array]) -> list[Any]:
     """A long table's trials, with a channel for each name in `keys` and each column of values."""
-    members = groups(table.frame, keys)
-    codes = np.empty(len(values), int)
-    for code, rows in enumerate(members):
-        codes[rows] = code
-    firsts = [rows[0] for rows in members]
+    labelled = pd.Series(map("_".join, zip(*map(table.texts, keys), strict=True)))
+    codes, labels = labelled.map({label: as_name(label) for label in labelled.unique()}).factorize()
+    if (rare := (counts := np.bincount(codes)) < counts.max() / 20).any():
+        warn(
+            f"{table.place}: these names in column {keys[0]!r} have very few rows, and may be misspelt: "
+            f"{listed(map(repr, labels[rare]))}. To leave one out, pass exclude=NAME."
+        )
     fixed = values.groupby(codes).nunique().max() <= 1
     if fixed.any() and not fixed.all():
         table.note(
             f"left out for describing a {keys[0]!r}, not a time: {listed(map(repr, values.columns[fixed]))}."
         )
         values = values.loc[:, ~fixed]
-    labels = [
-        "_".join(map(as_name, own)) for own in zip(*(table.texts(key, firsts) for key in keys), strict=True)
-    ]
     names = distinct(label + f"_{name}" * (values.shape[1] > 1) for label in labels for name in values)
     table.request.check_width(len(names), table.place, "a long table")
     frames = []
     for rows in trials:
         steps, times = values.index[rows].factorize(sort=True)
-        if (twice := pd.Index(steps * len(members) + codes[rows]).duplicated()).any():
+        if (twice := pd.Index(steps * len(labels) + codes[rows]).duplicated()).any():
             row = rows[twice.argmax()]
             raise ValueError(
                 f"{table.where(row, keys[0])}: {labels[codes[row]]!r} has a second row for the time "
                 f"{values.index[row]}. Keep one of the two."
             )
         check_memory(16 * len(times) * len(names), f"Reading {table.place}", "Keep fewer names or times.")
-        wide = np.full((len(times), len(members), values.shape[1]), np.nan)
+        wide = np.full((len(times), len(labels), values.shape[1]), np.nan)
         wide[steps, codes[rows]] = values.to_numpy()[rows]
         frames.append(pd.DataFrame(wide.reshape(len(times), -1), times.rename(values.index.name), names))
     table.note(
-        f"the table is long, so each of the {len(members)} names in column {listed(map(repr, keys))} gives a "
+        f"the table is long, so each of the {len(labels)} names in column {listed(map(repr, keys))} gives a "
         f"channel of {listed(map(repr, values))}. If they are trials instead, pass trials={keys[0]!r}."
     )
     return frames

@@ -44,10 +44,10 @@ def _content(path: Path) -> bytes:
             pieces.append(piece)
             length += len(piece)
             lines = max(piece.count(b"\n"), piece.count(b"\r"))
-            cells = lines + max(map(piece.count, (b",", b";", b"\t", b"|")))
+            cells = lines + max(map(piece.count, (b",", b";", b"\t", b"|", b" ")))
             needed += PER_CHARACTER * len(piece) + PER_CELL * cells + PER_LINE * lines
             whole = max(size / file.tell(), 1) if len(piece) == PIECE and file.seekable() else 1
-            packed = "" if stream is file else f", which unpacks to {in_bytes(length * whole)} or so"
+            packed = "" if stream is file else f", which unpacks to {in_bytes(length * whole)} or more"
             check_memory(needed * whole, f"Reading {path} ({in_bytes(size)}{packed})", TOO_BIG)
     return b"".join(pieces)
 

@@ -33,6 +33,12 @@ def upright(grid: Grid, request: Request) -> Grid:
         for number, cells in rows.items()
         if number >= top and (grid.width == 1 or any(cells[1:]) or (cells[1:] and is_value(cells[0])))
     }
+    if span:
+        kept = {
+            number: cells
+            for number, cells in kept.items()
+            if number == top or any(map(is_value, cells[span.start :]))
+        }
     if len(kept) > 2 and SUMMARY.fullmatch(kept[max(kept)][0]):
         del kept[max(kept)]
     if skipped := sorted(set(rows) - set(kept)):
@@ -45,8 +51,12 @@ def upright(grid: Grid, request: Request) -> Grid:
     columns = list(zip(*((*cells, "")[: grid.width] for cells in kept.values()), strict=True))
     places = list(range(len(columns)))
     if span:
-        labels = [place for place in range(span.start) if any(map(is_word, columns[place][1:]))]
-        labels = labels or list(range(span.start))[:1]
+        beside = range(span.start) or range(span.stop, len(columns))
+        labels = [place for place in beside if any(map(is_word, columns[place][1:]))] or [
+            *range(span.start)[:1]
+        ]
+        if not labels:
+            columns, labels = [*columns, ("", *(f"row {n}" for n in range(len(kept) - 1)))], [len(columns)]
         if others := [
             own[0]
             for place, own in enumerate(columns)
@@ -58,7 +68,8 @@ def upright(grid: Grid, request: Request) -> Grid:
             (_plain(own[0]) if place in span else "time", *own[1:]) for place, own in enumerate(columns)
         ]
     lines = csv_lines(columns[place] for place in places)
-    return Grid(grid.place, [place + 1 for place in places], lines, is_turned=True)
+    numbers = [min(place + 1, span.start) if span and place not in span else place + 1 for place in places]
+    return Grid(grid.place, numbers, lines, is_turned=True)
 
 
 def _top_row(grid: Grid) -> tuple[int, range | None]:

@@ -1,9 +1,8 @@
 """Tables that are not simply a column a channel."""
 
 import gzip
-import re
-import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -81,6 +80,8 @@ LAYOUTS = {
         + TURNED.assign(code=[*"xxy"], what="GDP").set_index(["code", "what"], append=True).to_csv(),
         "turned round",
     ),
+    "years across, names last": (TURNED.reset_index().iloc[:, ::-1].to_csv(index=False), "turned round"),
+    "long with a padded name": (LONG.to_csv(index=False).replace("north", "north ", 1), "long"),
     "dates across": (FRAME.T.to_csv(sep=";", decimal=","), "turned round"),
     "compact dates": (beside(obs=DAYS.strftime("%Y%m%d")), "time axis"),
     "quarters": (beside(q=pd.period_range("1970Q1", periods=60, freq="Q")), "time axis"),
@@ -197,6 +198,16 @@ def test_a_long_table_whose_channels_share_no_times_is_refused(reading):
         reading(late.to_csv(index=False))
 
 
+def test_a_misspelt_name_in_a_long_table_gets_a_warning(reading):
+    with pytest.warns(UserWarning, match="may be misspelt: 'North'"):
+        reading(LONG.to_csv(index=False).replace("north", "North", 1))
+
+
+def test_channels_with_names_like_the_parts_of_a_date_stay_channels(reading):
+    table = (FRAME * 2).abs().round().set_axis(["min", "mm", "SS"], axis=1)
+    assert list(reading(table.to_csv()).X) == list(as_trials(table.reset_index()).names) == list(table)
+
+
 def test_names_that_begin_like_months_are_no_dates(reading):
     names = ["marker01", "marker02", "marker03", "marker04"]
     assert list(reading(pd.DataFrame(VALUES.reshape(-1, 4), columns=names).to_csv(index=False)).X) == names
@@ -238,11 +249,14 @@ def test_deeplabcut_tracks_are_coordinates_without_likelihoods(recordings):
     assert "likelihoods: 'snout_likelihood'" in recording.notes[-1]
 
 
-@settings(max_examples=30)
+NAME_PARTS = ["", *"=$<"], "bµé", ["", *'a ,;"|'], ["", *'c,;"|'], "k>"
+
+
+@settings(max_examples=60)
 @given(
     seed=st.integers(0, 999),
     names=st.lists(
-        st.from_regex(r"[=$<]?[bµé][a-c ,;\"|]{0,3}[k>]", fullmatch=True), min_size=2, max_size=5, unique=True
+        st.builds("".join, st.tuples(*map(st.sampled_from, NAME_PARTS))), min_size=2, max_size=5, unique=True
     ),
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", "|."]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
@@ -286,6 +300,11 @@ PIECES = [
     "NA",
     "x",
     "Total",
+    "month",
+    "run",
+    "1970Q1",
+    "20150101",
+    "10:30",
 ]
 
 
@@ -318,10 +337,16 @@ def test_more_columns_than_can_be_fitted_are_refused_unless_they_are_rows(readin
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce the cap")
 def test_a_table_that_unpacks_beyond_a_cap_on_memory_is_refused(tmp_path):
+    import resource
+
     (tmp_path / "big.csv.gz").write_bytes(gzip.compress(b"1.5,2.5\n" * 2**20) * 500)
-    script = (
-        "import resource, linocs_ssm; read = linocs_ssm.read;"
-        "resource.setrlimit(resource.RLIMIT_AS, (8 * 10**9,) * 2); read('big.csv.gz')"
-    )
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
-    assert re.search(r"big.csv.gz \(6.1 MB, which unpacks to [34].\d GB.*the limit here is [67]", done.stderr)
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    taken = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (taken + 10**9, before[1]))
+    try:
+        with pytest.raises(
+            ValueError, match=r"big.csv.gz \(6.1 MB, which unpacks to [34].\d GB.*here is (0.9|1.0)"
+        ):
+            read(tmp_path / "big.csv.gz")
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
