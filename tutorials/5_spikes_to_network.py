@@ -37,11 +37,13 @@ for bin_size in (0.01, 0.5):
 
 # %% [markdown]
 # ```text
-# ?
+# 0.01 s: of 19 connections, 19 are edges and 19 are same-step links
+# 0.5 s: of 19 connections, 0 are edges and 19 are same-step links
 # ```
 #
 # In long bins a spike and the one that it causes fall in the same row. The pair still shows, as a
-# [same-step link](../docs/glossary.md#same-step-link), but its direction is lost.
+# [same-step link](../docs/glossary.md#same-step-link), but its direction is lost. In short bins that happens
+# to only some of the spikes, so a connection shows both ways.
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 5), layout="constrained")
@@ -61,7 +63,9 @@ print("Edges from amygdala to hippocampus:", collapse(graph).edges["amygdala", "
 
 # %% [markdown]
 # ```text
-# ?
+# Strongest drivers: ['a0', 'h0']
+# On most paths: ['a7', 'h0']
+# Edges from amygdala to hippocampus: 1
 # ```
 #
 # ## What this shows

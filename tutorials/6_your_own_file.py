@@ -58,12 +58,12 @@ graphs = {}
 for name, fit in {"Least squares": LinearLinocs(1, ridge=0), "Defaults": model}.items():
     statistics = bootstrap(fit.fit(train, inputs=train_inputs), train, inputs=train_inputs, random_state=0)
     graphs[name] = to_networkx(statistics, fdr=0.05, self_loops=False)
-    print(name, [f"{j} -> {i} ({w:+.2f})" for j, i, w in graphs[name].edges(data="weight")])
+    print(f"{name}:", ", ".join(f"{source} -> {target}" for source, target in graphs[name].edges))
 
 # %% [markdown]
 # ```text
-# Least squares ['upper -> middle (+0.21)', 'middle -> upper (+0.10)', 'middle -> lower (+0.31)', 'lower -> middle (+0.12)']
-# Defaults ['upper -> middle (+0.18)', 'middle -> lower (+0.34)']
+# Least squares: upper -> middle, middle -> upper, middle -> lower, lower -> middle
+# Defaults: upper -> middle, middle -> lower
 # ```
 #
 # **Would another model do better?** If a second [lag](../docs/glossary.md#lag) gains

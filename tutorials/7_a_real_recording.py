@@ -20,12 +20,18 @@ print(network.summary())
 
 # %% [markdown]
 # ```text
-# ?
+# Network of 16 channels, from 247 rows, with 1 lag.
+# No edge is supported at a false discovery rate of 5%.
+# The data could have shown a standardized weight of about 0.18.
+# Within one step there are 25 links, without direction.
+# They carry most of the evidence: the sampling is too slow to show direction. Sample faster or use smaller bins, and do not rely on the arrows.
+# No flaw had to be allowed for.
+# An edge says that one channel helps to predict another. It need not be a direct connection.
 # ```
 #
-# It finds edges, and warns against their arrows. Neurons act within milliseconds, and the blood's response
-# takes seconds, so most of what two regions share arrives within one scan. That makes a
-# [same-step link](../docs/glossary.md#same-step-link), which has no direction. Look at the strongest.
+# There are many links, and no evidence of direction. Neurons act within milliseconds, and the blood's
+# response takes seconds, so most of what two regions share arrives within one scan. That makes a [same-step
+# link](../docs/glossary.md#same-step-link), which has no direction. Look at the strongest.
 
 # %%
 links = to_networkx(network, fdr=0.05, same_step=True)
@@ -34,7 +40,11 @@ print(*sorted(f"{one} - {other}" for one, other, _ in strongest), sep="\n")
 
 # %% [markdown]
 # ```text
-# ?
+# LFpol - RFpol
+# LPCC - RPCC
+# LParaCing - RParaCing
+# LPrec - RPrec
+# LThal - RThal
 # ```
 #
 # The fit knew no anatomy, yet it pairs regions with their twins in the other hemisphere.
@@ -49,11 +59,20 @@ evidence = {
     "Same-step links": pd.DataFrame([(first.same_step_z[p], second.same_step_z[p]) for p in pairs]),
     "Directed edges": pd.DataFrame([(first.z[p], second.z[p]) for p in pairs]),
 }
+for title, z in evidence.items():
+    print(f"{title}: the halves' evidence has a correlation of {z[0].corr(z[1]):.2f}")
+
+# %% [markdown]
+# ```text
+# Same-step links: the halves' evidence has a correlation of 0.72
+# Directed edges: the halves' evidence has a correlation of 0.07
+# ```
+
+# %%
 figure, axes = plt.subplots(1, 3, figsize=(13, 4.4), layout="constrained")
 plots.network(links, top=12, ax=axes[0]).set_title("The 12 strongest links")
 twins = [abs(i - j) == 8 for i, j in pairs]
 for ax, (title, z) in zip(axes[1:], evidence.items(), strict=True):
-    print(f"{title}: the halves' evidence has a correlation of {z[0].corr(z[1]):.2f}")
     ax.plot(z[0], z[1], ".", color="0.6", label="other pairs")
     ax.plot(z[0][twins], z[1][twins], "o", color="#D55E00", label="left and right twins")
     ax.set(title=title, xlabel="z in the first half", ylabel="z in the second half")
@@ -61,13 +80,8 @@ axes[1].legend(frameon=False)
 figure.savefig("7_a_real_recording.png", dpi=80)
 
 # %% [markdown]
-# ```text
-# ?
-# ```
-#
 # ## What this shows
 #
-# The links repeat from one half to the other, and the arrows do so far less, although some of them pass the
-# test of significance. **At this rate of sampling, the recording says who works with whom, and not who
-# leads.** A q value covers chance under the model, and no more. Read the summary before the graph, and split
-# your own recording in the same way.
+# The links repeat from one half to the other, the twins most of all. The evidence for direction hardly does.
+# **At this rate of sampling, the recording says who works with whom, and not who leads.** Read the summary
+# before the graph, and split your own recording in the same way.
