@@ -126,10 +126,11 @@ def _key_columns(X: Any, role: Role, has_times: bool) -> tuple[list[Any], list[A
     labels += _describing(X, labels, [name for name in others if name not in labels + timed])
     if len(labels + timed) == X.shape[1]:
         return [], []
-    if guessed := [repr(name) for name in labels + timed if name not in others and not role.channels]:
+    guessed = labels + [name for name in timed if name not in others]
+    if guessed and not role.channels:
         warn(
             f"In {role.argument}, these columns are taken for the trials and times of the rows, and not for "
-            f"channels: {listed(guessed)}. If one is a channel, rename it."
+            f"channels: {listed(map(repr, guessed))}. If one is a channel, rename it."
         )
     return labels, timed
 

@@ -73,7 +73,7 @@ def test_tables_are_matched_by_name_and_a_column_of_dates_is_their_time(library)
 
 def test_columns_called_trial_and_time_label_the_rows_unless_they_were_fitted():
     X = polars.from_pandas(STACKED[::-1].reset_index())
-    with pytest.warns(UserWarning, match="not for channels: 'time'"):
+    with pytest.warns(UserWarning, match="not for channels: 'trial', 'time'"):
         trials = as_trials(X)
     np.testing.assert_array_equal(trials.arrays, Y[::-1])
     assert trials.wrap(trials.arrays).equals(X)
