@@ -39,7 +39,8 @@ def finish(
     fdr, regions = selection.get("fdr") or 0.05, network.model._command_.get("regions")
     shown: dict[str, Any] = {"fdr": fdr, "node_attributes": {"region": regions} if regions else None}
     scales = [*network.scales, *network.input_scales]
-    edges = to_networkx(network, inputs=True, scales=scales, **selection | shown | {"self_loops": False})
+    options: dict[str, Any] = selection | shown | {"self_loops": False}
+    edges = to_networkx(network, inputs=True, scales=scales, **options)
     links = to_networkx(network, same_step=True, **shown)
     files = {
         "network.npz": results.content(write, network),

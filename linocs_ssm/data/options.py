@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from linocs_ssm.data.messages import warn as warn
-from linocs_ssm.data.trials import Array, distinct
+from linocs_ssm.data.names import distinct
+from linocs_ssm.data.trials import Array
 
 
 def check_choice(name: str, value: Any, valid: Sequence[Any], also: str = "") -> None:

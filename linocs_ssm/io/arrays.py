@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +10,17 @@ import numpy as np
 import pandas as pd
 
 from linocs_ssm.data.diagnostics import like_spike_times
-from linocs_ssm.data.messages import warn
 from linocs_ssm.data.names import PERHAPS_TIME, TIME, distinct, is_called
 from linocs_ssm.data.trials import Array
-from linocs_ssm.io.archives import as_text, check_size, contents
-from linocs_ssm.io.cells import as_name
+from linocs_ssm.io.archives import check_size, contents
+from linocs_ssm.io.axes import Variables, as_trial_arrays, find_axes, find_clock, find_names
 from linocs_ssm.io.columns import table_trials
 from linocs_ssm.io.events import SPIKE_TIME, UNIT, binned, given_intervals, spike_table
 from linocs_ssm.io.request import Found, Request, in_bytes, split_names
 from linocs_ssm.io.tables import Table
 
 ENDINGS = (".npy", ".npz", ".mat")
-AXES = ["trial", "time", "channel"]
 MAPPED_FROM = 2**26  # bytes: a larger .npy file stays on the disk
-
-Variables = dict[str, list[Any]]  # the cells of each, or its one array
 
 
 def read_arrays(path: Path, request: Request) -> Found:
@@ -41,48 +36,47 @@ def read_arrays(path: Path, request: Request) -> Found:
     }
     if spikes := _times_and_units(numeric, path, request):
         return spikes
-    clock = _clock(found, numeric, request)
+    clock = find_clock(found, numeric, request)
     chosen, driven = (_asked(numeric, own) for own in (request.channels, request.inputs))
-    main = chosen or [
-        _choose({n: own for n, own in numeric.items() if n not in (clock, *driven)}, path, request)
-    ]
+    candidates = {name: own for name, own in numeric.items() if name not in (clock, *driven)}
+    used = (chosen or [_choose(candidates, path, request)]) + driven
     if path.suffix.lower() != ".npy":
-        check_size(path, sum(array.size for name in main + driven for array in numeric[name]))
-        numeric |= {name: list(map(np.asarray, numeric[name])) for name in main + driven}
-    if _are_spike_trains(arrays := numeric[main[0]]):
-        request.note(
-            f"{path}: each cell of {main[0]!r} only rises, so it is taken for spike times in seconds."
-        )
-        units = _names(found, [len(arrays)], path, request) or map(str, range(len(arrays)))
+        check_size(path, sum(array.size for name in used for array in numeric[name]))
+        numeric |= {name: list(map(np.asarray, numeric[name])) for name in used}
+    if _are_spike_trains(arrays := numeric[used[0]]):
+        request.note(f"{path}: each cell of {used[0]!r} only rises, so it is taken for spike times.")
+        units = find_names(found, [len(arrays)], path, request) or map(str, range(len(arrays)))
         trains = {unit: np.ravel(train).astype(float) for unit, train in zip(units, arrays, strict=True)}
         return binned(trains, given_intervals(request), str(path), request)
     shape = next(array.shape for array in arrays if array.size)
     times = [np.ravel(own) for own in found[clock] if own.size] if clock else []
-    names = None if chosen else _names(found, shape, path, request)
-    axes = _axes(shape, names and len(names), len(times[0]) if times else None, path, request)
-    trials = {name: _trials(numeric[name], axes, name, path, request) for name in main + driven}
-    first = trials[main[0]]
+    names = None if chosen else find_names(found, shape, path, request)
+    axes = find_axes(shape, len(names) if names else None, len(times[0]) if times else None, path, request)
+    trials = {name: as_trial_arrays(numeric[name], axes, name, path, request) for name in used}
+    first = trials[used[0]]
     request.check_width(first[0].shape[1], str(path), in_bytes(path.stat().st_size))
     if _stays_on_disk(first, path, request):
         request.note(f"{path} stays on the disk, and every column is a channel.")
         return Found(first)
     check_size(path, sum(array.size for array in first))
     frames = {
-        name: [_frame(own, name if name in chosen + driven else "", names) for own in arrays]
-        for name, arrays in trials.items()
+        name: [_frame(array, name if name in chosen + driven else "", names) for array in own]
+        for name, own in trials.items()
     }
-    if [len(own) for own in times * (len(first) if len(times) == 1 else 1)] == list(map(len, first)):
-        frames[str(clock)] = [pd.DataFrame({"time": own}) for own in times] * (len(first) // len(times))
-    expanded = {
-        option: [
-            column
-            for own in split_names(numeric, getattr(request, option))
-            for column in (frames[own][0] if own in frames else [own])
-        ]
-        for option in ("channels", "inputs")
-    }
-    time = "time" if clock and request.time == clock else request.time
-    return _with_parts(_side_by_side(frames, path), path, replace(request, time=time, **expanded))
+    times *= len(first) if len(times) == 1 else 1  # trials may share one clock
+    if clock and list(map(len, times)) == list(map(len, first)):
+        frames[clock] = [pd.DataFrame({"time": own}) for own in times]
+    return _with_parts(_side_by_side(frames, path), path, _by_columns(request, frames))
+
+
+def _by_columns(request: Request, frames: dict[str, list[Any]]) -> Request:
+    """The request, with the names of whole arrays replaced by those of their columns."""
+
+    def columns(names: Sequence[str]) -> list[str]:
+        return [own for name in split_names(frames, names) for own in frames.get(name, [[name]])[0]]
+
+    time = "time" if request.time in frames else request.time
+    return replace(request, channels=columns(request.channels), inputs=columns(request.inputs), time=time)
 
 
 def _times_and_units(numeric: Variables, path: Path, request: Request) -> Found | None:
@@ -105,24 +99,6 @@ def _are_spike_trains(arrays: list[Array]) -> bool:
     return bool(long) and all(like_spike_times(array).all() for array in long)
 
 
-def _clock(found: Variables, numeric: Variables, request: Request) -> str | None:
-    """The variable that holds the times of the others' rows: the one that `time` names, or the only one."""
-    if request.time != "auto":
-        return request.time if request.time in found else None
-    sizes = {size for arrays in numeric.values() for size in arrays[0].shape}
-    clocks = [
-        name
-        for name, (first, *_) in found.items()
-        if is_called(name.split(".")[-1], TIME, PERHAPS_TIME)
-        and first.dtype.kind in "iufM"
-        and first.size == max(first.shape, default=0) > 2
-        and first.size in sizes
-        and len(set(np.diff(np.ravel(first)).astype(float) > 0)) == 1
-        and name not in (request.variable, *split_names(found, [*request.channels, *request.inputs]))
-    ]
-    return clocks[0] if len(clocks) == 1 and set(numeric) - set(clocks) else None
-
-
 def _asked(numeric: Variables, names: Sequence[str]) -> list[str]:
     """The variables that are named, or one of whose columns is, as u_0 is one of u's."""
     stems = (name if name in numeric else re.sub(r"_\d+$", "", name) for name in split_names(numeric, names))
@@ -136,80 +112,6 @@ def _choose(numeric: Variables, path: Path, request: Request) -> str:
     ]
     request = replace(request, variable=None) if path.suffix.lower() == ".npy" else request
     return request.choose(list(numeric), str(path), "array", shapes)
-
-
-def _names(found: Variables, counts: Sequence[int], path: Path, request: Request) -> list[str] | None:
-    """A list of text that is as long as an axis, and is called something like the channels' names."""
-    lists = {
-        name: [text for array in arrays for text in (np.ravel(array) if array.size else [""])]
-        for name, arrays in found.items()
-        if all(array.dtype.kind in "US" or not array.size for array in arrays)
-    }
-    for pattern in ("chan.*(label|name)", "chan|col|unit|roi", r"(^|\.)(names?|labels?)$"):
-        fitting = [name for name in lists if _fits(lists[name], counts) and re.search(pattern, name.lower())]
-        if len(fitting) == 1:
-            request.note(f"{path}: the channels' names come from {fitting[0]!r}.")
-            return distinct(as_name(as_text(text)) or n for n, text in enumerate(lists[fitting[0]]))
-    return None
-
-
-def _fits(texts: Sequence[Any], shape: Sequence[int]) -> bool:
-    """For another axis than the last, they must not be mere labels of the rows or of the trials."""
-    return len(texts) == shape[-1] or (len(texts) in shape and len(set(texts)) == len(texts) < max(shape))
-
-
-def _axes(
-    shape: tuple[int, ...], n_names: int | None, n_times: int | None, path: Path, request: Request
-) -> list[str]:
-    """What each axis counts: as the caller says, or as the file's names and times show, or in our order."""
-    if len(shape) > 3:
-        raise ValueError(f"{path} has shape {shape}. Save (rows, channels), or trials of those.")
-    usual = AXES[-len(shape) :] if len(shape) > 1 else ["time"]
-    if given := [name.removesuffix("s") for name in split_names((), request.axes)]:
-        if sorted(given) != sorted(usual):
-            raise ValueError(f"{path} has shape {shape}, so axes= takes {','.join(usual)} in some order.")
-        return given
-    if request.transpose:
-        return usual[:-2] + usual[:-3:-1]
-    counts = {"channel": n_names, "time": n_times}
-    fitting = (
-        list(order)
-        for order in permutations(usual)
-        if all(
-            counts.get(axis) not in shape or counts[axis] == size
-            for axis, size in zip(order, shape, strict=True)
-        )
-    )
-    axes = next(fitting, usual)
-    if axes != usual and "trial" in axes and n_times not in shape:  # then time is the longer of the two
-        places = sorted((axes.index("trial"), axes.index("time")), key=shape.__getitem__)
-        axes[places[0]], axes[places[1]] = "trial", "time"
-    if axes != usual or len(shape) == 3:
-        say = warn if axes == usual and _may_end_in_trials(shape, counts, path) else request.note
-        say(f"{path}: the axes of shape {shape} are read as {','.join(axes)}. If not, pass axes=ORDER.")
-    return axes
-
-
-def _may_end_in_trials(shape: tuple[int, ...], counts: dict[str, int | None], path: Path) -> bool:
-    """MATLAB's users put trials last, and nothing in the file tells."""
-    return path.suffix.lower() == ".mat" and shape[2] not in counts.values()
-
-
-def _trials(arrays: list[Array], axes: list[str], name: str, path: Path, request: Request) -> list[Array]:
-    """(rows, channels) arrays, or (rows, 1) of records."""
-    if empty := sum(not array.size for array in arrays):
-        request.note(f"{path}: {empty} empty cell{'s' * (empty > 1)} of {name!r} left out.")
-    trials: list[Array] = []
-    for array in (array for array in arrays if array.size):
-        if array.dtype.kind == "c":
-            raise ValueError(f"{path} holds complex numbers. Save real numbers, one column a channel.")
-        own = axes if array.ndim == len(axes) else ["time"] if array.ndim < 2 else AXES[: array.ndim]
-        if array.ndim == 2 and len(axes) != 2:  # one channel, whose axis is left out
-            own = [axis for axis in axes if axis != "channel"] if len(axes) == 3 else AXES[1:]
-        array = np.atleast_1d(array).transpose([own.index(axis) for axis in AXES if axis in own])
-        array = array if "channel" in own else array[..., None]
-        trials += list(array) if "trial" in own else [array]
-    return trials
 
 
 def _stays_on_disk(trials: list[Array], path: Path, request: Request) -> bool:

@@ -113,6 +113,7 @@ def read(
     Examples
     --------
     >>> import pathlib, tempfile
+    >>> from linocs_ssm import read
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "pelts.csv")
     ...     _ = path.write_text("year;hare;lynx\\n1900;30,0;4,0\\n1901;47,2;-999\\n1902;70,2;9,8\\n")

@@ -48,6 +48,7 @@ def spike_rates(
 
     Examples
     --------
+    >>> from linocs_ssm import spike_rates
     >>> spike_rates({"a": [0.1, 0.2, 0.7], "b": [0.6]}, bin_size=0.5, sigma=0).to_numpy()
     array([[4., 0.],
            [2., 2.]])

@@ -80,7 +80,7 @@ class Table:
     @cached_property
     def typed(self) -> Any:
         """The frame with numbers wherever a column is mostly that. Gaps and strays are missing."""
-        columns = {}
+        columns: dict[str, Any] = {}
         for name, kind in self.frame.dtypes.items():
             if name in self.words and kind.kind == "O" and not isinstance(kind, pd.PeriodDtype):
                 columns[name] = [cell or None for cell in self.texts(name)]
@@ -156,7 +156,8 @@ def grid_table(grid: Grid, request: Request) -> Table:
         names=range(layout.width),
         index_col=False,
         decimal=decimal,
-        na_values={n: [""] for n in range(layout.width)} | dict.fromkeys(layout.valued, _GAPS),
+        # One column keeps its NA as text, so that a row of them differs from an empty row.
+        na_values={n: [""] for n in range(layout.width)} | dict.fromkeys(layout.valued[1:], _GAPS),
         keep_default_na=False,
         skipinitialspace=True,
         skip_blank_lines=False,

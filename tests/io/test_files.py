@@ -152,8 +152,8 @@ def test_spaces_between_three_digits_part_columns(saved):
 
 
 def test_a_long_gap_at_the_start_is_no_title(saved):
-    X = read(saved(lines(HEADER, *["NA,NA,NA"] * 500, *ROWS))).X
-    assert (list(X), len(X)) == (NAMES, 506)
+    X = read(saved(lines(HEADER, *["NA,NA,NA"] * 500, *ROWS, "NA,NA,NA"))).X
+    assert (list(X), len(X)) == (NAMES, 507)
 
 
 def test_a_first_channel_that_only_rises_is_pointed_out(saved):

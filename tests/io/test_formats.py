@@ -181,6 +181,11 @@ def test_names_and_times_beside_an_array_tell_its_axes(tmp_path, name):
     assert recording.dt == (0.01 if name in ("FieldTrip", "EEGLAB") else None)
 
 
+def test_labels_of_trials_are_not_taken_for_those_of_channels(tmp_path):
+    np.savez(tmp_path / "x.npz", X=TRIALS, labels=[*"wxyz"])
+    np.testing.assert_array_equal(read(tmp_path / "x.npz").X, TRIALS)
+
+
 def test_a_matlab_array_of_three_bare_axes_gets_a_warning(tmp_path):
     savemat(tmp_path / "x.mat", {"data": TRIALS.T})
     with pytest.warns(UserWarning, match="read as trial,time,channel. If not, pass axes="):
