@@ -1,6 +1,5 @@
 """The operators of any fitted model: ours give their own, and a host's are read from its attributes."""
 
-import numbers
 from dataclasses import replace
 from typing import Any
 
@@ -8,10 +7,9 @@ import numpy as np
 
 from linocs_ssm.data.options import check_choice
 from linocs_ssm.data.trials import Array
-from linocs_ssm.lookahead.estimator import LookaheadEstimator
-from linocs_ssm.lookahead.operators import Operators, Step, mean_over, of_trial, refuse_steps
+from linocs_ssm.lookahead.operators import Operators, Step, refuse_steps
 
-__all__ = ["STATISTICS", "Operators", "Step", "changes_in_time", "of_trial", "operators_of"]
+__all__ = ["STATISTICS", "Operators", "Step", "changes_in_time", "operators_of"]
 
 STATISTICS = {"stderr": "stderr", "lower": "lower", "upper": "upper", "p": "p_values", "q": "q_values"}
 
@@ -24,9 +22,7 @@ def operators_of(model: Any, step: Step = None, trial: int | None = None, space:
         found = operators_of(model.model, step, trial, space)
         tables = {key: np.reshape(getattr(model, name), found.A.shape) for key, name in STATISTICS.items()}
         return replace(found, A=np.reshape(model.estimate, found.A.shape), statistics=tables)
-    if own in (None, LookaheadEstimator._operators) and changes_in_time(model):
-        found = _per_step(model, step, trial)
-    elif own is not None:
+    if own is not None:
         found = model._operators(step, trial)
     else:
         refuse_steps(step, trial)
@@ -37,20 +33,6 @@ def operators_of(model: Any, step: Step = None, trial: int | None = None, space:
 def changes_in_time(model: Any) -> bool:
     A = getattr(model, "A_", ())
     return isinstance(A, list) or (np.ndim(A) == 3 and not hasattr(model, "states_"))
-
-
-def _per_step(model: Any, step: Step, trial: int | None) -> Operators:
-    if hasattr(model, "get_params"):
-        B, names = mean_over(model.B_, step, trial), model._labels()
-    else:
-        B, names = _of_host(model).B, {}
-    if hasattr(model, "basis_") and (step, trial) == (None, None):
-        trials = model.coefficients_ if isinstance(model.coefficients_, list) else [model.coefficients_]
-        used = np.ravel(np.vstack(trials).any(0))
-        titles = [f"operator {index}{' (unused)' * (not own)}" for index, own in enumerate(used)]
-        return Operators.of(model.basis_, B, titles, **names)
-    title = f"step {step}" if isinstance(step, numbers.Integral) else "mean over time"
-    return Operators.of(mean_over(model.A_, step, trial), B, [title], **names)
 
 
 def _of_host(model: Any) -> Operators:

@@ -151,7 +151,7 @@ def test_a_latent_dlds_gives_its_basis_or_a_step():
 
 def test_operators_that_change_give_a_step_a_span_or_the_basis():
     y = synthetic.pseudo_switching(200, noise=0.1, random_state=0).y
-    varying = TimeVaryingLinocs(horizon=2, smoothness=10).fit([y[:120], y[120:]])
+    varying = TimeVaryingLinocs(horizon=2, smoothness=10).fit([y[:120], y[:80]])
     np.testing.assert_allclose(matrix(to_networkx(varying)), np.vstack(varying.A_).mean(0))
     np.testing.assert_allclose(matrix(to_networkx(varying, step=7, trial=1)), varying.A_[1][7])
     with pytest.raises(ValueError, match="0 to 78"):
