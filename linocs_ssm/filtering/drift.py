@@ -35,6 +35,7 @@ class DriftModel:
     R: Array  # (D,)
     mean: Array  # (D,) of a trial's first x
     covariance: Array  # (D, D) likewise
+    fade: float = 0.0  # how fast a forecast returns to the mean, beyond what its uncertainty calls for
     least_walk: float = 0.0  # added to each of the `WALKS`
 
 
@@ -78,7 +79,8 @@ def predict_drifting(
         rows,
         drive,
     )
-    return track(*parts, np.r_[True, starts[1:]], ahead.astype(np.int64), stride, variances or len(zero) > 0)
+    wanted = ahead.astype(np.int64), stride, variances or len(zero) > 0
+    return track(*parts, np.r_[True, starts[1:]], *wanted, float(model.fade))
 
 
 def predict_adapting(

@@ -7,6 +7,7 @@ filter's errors on its states follows it, with one covariance for all its rows.
 A linearised forecast keeps its full swing after its phase has become unknown. A swing whose phase has
 variance v shrinks by exp(-v / 2) on average, so the forecast fades into the rows' own mean and spread by that
 law. Here v is the variance that uncertain operators have added so far, as a share of the rows' variance.
+`fade` adds to v at each step, for each step already gone: that is for signals that one lag cannot carry far.
 """
 
 import numpy as np
@@ -97,6 +98,7 @@ def track(
     ahead: Array,
     stride: int,
     with_variances: bool,
+    fade: float,
 ) -> tuple[Array, Array]:
     """See `predict_drifting`."""
     (T, D), n, width = rows.shape, len(noise), start.shape[2]
@@ -107,7 +109,7 @@ def track(
     centre, walks, unit, spread = first_mean[0], walk.max() > 0, 0.0, 0.0
     for i in range(D):
         unit, spread = unit + noise[i, i] + R[i], spread + first_covariance[i, i]
-    lost, scale = np.zeros(2), spread
+    lost, scale, last = np.zeros(2), spread, 0
     for t in range(T):
         seen = False
         for i in range(D):
@@ -122,7 +124,7 @@ def track(
         correct_covariance(C, R, rows[t], covariances[0], gains, spreads)
         correct_mean(C, rows[t], gains, spreads, states[0], errors)
         if seen or starts[t]:
-            lost[0] = scale = 0.0
+            lost[0], scale, last = 0.0, 0.0, t
             for i in range(D):
                 scale += (states[0, i] - centre[i]) ** 2
             scale = max(scale, spread)
@@ -138,7 +140,9 @@ def track(
             mean, P = states[own], covariances[own]
             if lost[own] < LOST:
                 advance(operators, drive[t + k], mean, jacobian, z[own], errors)
-                lost[own] += operator_variance(jacobian, P, S, z[own], D, unit) / scale
+                lost[own] += operator_variance(jacobian, P, S, z[own], D, unit) / scale + fade * (
+                    t + k - 1 - last
+                )
                 if k == 1 or with_variances:
                     advance_covariance(jacobian, noise, P, work)
             if k == ahead[kept]:

@@ -93,7 +93,7 @@ def constant_or_changing(steps: Steps, knots: Knots, options: Options, n_folds: 
     leader, fixed = changing.leader(), constant.fits[constant.best][0].mixture
     runner_up = options.terms(leader).smoothness
     fills_better = clearly_worse(constant.errors[constant.best], changing.errors[leader])
-    if fills_better and Forecaster(steps, changing.fits[leader][0], fixed).n_directions:
+    if fills_better and Forecaster(steps, changing.fits[leader][0], fixed).design.n_directions:
         return Choice(changing, runner_up, fixed)
     return Choice(constant, runner_up)
 

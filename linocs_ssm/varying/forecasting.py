@@ -20,7 +20,7 @@ from linocs_ssm.varying.state_space import filled_sources, split_noise
 from linocs_ssm.varying.steps import Mixture, Steps
 
 AHEAD, STRIDE = np.arange(1, 11), 8  # the forecasts that are scored, and the rows between their starts
-DIRECTIONS = (0, 2, 4, 8)
+DIRECTIONS, FADES = (0, 2, 4, 8), (0.0, 0.01, 0.03, 0.1, 0.3)
 PARTS, BLOCKS = 4, 32
 SKETCH = 400  # steps whose operators stand for all
 WORK = 3e7  # multiplications in one pass of the filter, beyond which only the start of each part is used
@@ -31,8 +31,9 @@ class Drift(NamedTuple):
     rates: Array
 
 
-class Size(NamedTuple):
-    n_directions: int
+class Design(NamedTuple):
+    n_directions: int = 0
+    fade: float = 0.0
 
 
 class Forecaster:
@@ -55,22 +56,22 @@ class Forecaster:
         self.noise = cache(lambda n_directions: split_noise(steps, self.drift(n_directions, None).path))
 
     @cached_property
-    def n_directions(self) -> int:
+    def design(self) -> Design:
         """How many of the fit's directions help to forecast rows that they were not taken from."""
 
-        def errors(size: Size, _: Size | None) -> Array:
+        def errors(design: Design, _: Design | None) -> Array:
             with np.errstate(over="ignore"):
-                squares = np.nansum(self._errors(size.n_directions, np.zeros(4))[0] ** 2, axis=(0, 2))
+                squares = np.nansum(self._errors(design, np.zeros(4))[0] ** 2, axis=(0, 2))
             return np.array([block.sum() for block in np.array_split(squares, BLOCKS)])
 
         counts = sorted({min(count, len(self.path.operators) - 1) for count in DIRECTIONS})
-        return int(search(errors, {"n_directions": counts}, Size(0)).best.n_directions)
+        return search(errors, {"fade": FADES, "n_directions": counts}, Design(), complexity=tuple).best
 
     def calibrated(self, ridge: float) -> DriftModel:
-        count = self.n_directions
-        factors = maximise_likelihood(lambda x: self._errors(count, x), np.eye(4)[: 4 if count else 2])
+        axes = np.eye(4)[: 4 if self.design.n_directions else 2]
+        factors = maximise_likelihood(lambda x: self._errors(self.design, x), axes)
         factors[:2] += np.log(optimism(self.steps, ridge))
-        return self._model(count, factors)
+        return self._model(self.design, factors)
 
     def _drift(self, n_directions: int, without: int | None) -> Drift:
         if self.constant and not n_directions:
@@ -79,16 +80,18 @@ class Forecaster:
         others[[] if without is None else self.parts[without]] = False
         return drift_of(self.path, self.steps, others if others.any() else self.steps.opens, n_directions)
 
-    def _model(self, n_directions: int, factors: Array, without: int | None = None) -> DriftModel:
-        ((operators, _, _), rates), (Q, R) = self.drift(n_directions, without), self.noise(n_directions)
+    def _model(self, design: Design, factors: Array, without: int | None = None) -> DriftModel:
+        ((operators, _, _), rates), (Q, R) = self.drift(design[0], without), self.noise(design[0])
         process, measurement, size, rate = np.exp(factors)
         moves = size * operators[1:], rate * rates, self.movable
-        return DriftModel(operators[0], *moves, process * Q, measurement * R, *self.steps.moments)
+        return DriftModel(
+            operators[0], *moves, process * Q, measurement * R, *self.steps.moments, design.fade
+        )
 
-    def _errors(self, n_directions: int, factors: Array) -> tuple[Array, Array]:
+    def _errors(self, design: Design, factors: Array) -> tuple[Array, Array]:
         """The errors of each part's forecasts, by what the other parts teach, and their variances."""
         rows, drive, starts = self.rows
-        models = (self._model(n_directions, factors, part) for part in range(len(self.spans)))
+        models = (self._model(design, factors, part) for part in range(len(self.spans)))
         found = [
             predict_drifting(model, rows[own], drive[own], starts[own], AHEAD, STRIDE)
             for model, own in zip(models, self.spans, strict=True)

@@ -74,3 +74,10 @@ def test_a_long_gap_is_forecast_as_the_rows_own_mean_and_spread_and_then_forgott
     mean, variance = predicted(wild, rows)
     np.testing.assert_allclose([mean[24], variance[24]], [[0, 0], [2, 2]], atol=1e-9)
     np.testing.assert_allclose(mean[26:], predicted(wild, rows, starts=np.arange(30) == 25)[0, 26:])
+
+
+def test_a_fade_shrinks_a_forecast_by_a_gaussian_in_its_lead_and_spares_one_step():
+    fading, rows = replace(FIXED, fade=0.1), np.where(np.arange(30)[:, None] < 20, ROWS, np.nan)
+    shrunk = predicted(FIXED, rows)[0, 20:] * np.exp(-0.1 * np.cumsum(np.arange(10)) / 2)[:, None]
+    np.testing.assert_allclose(predicted(fading, rows)[0, 20:], shrunk)
+    np.testing.assert_allclose(predicted(fading, ROWS, 4)[0, 23], shrunk[3])
