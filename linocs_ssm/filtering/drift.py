@@ -15,7 +15,7 @@ from scipy.signal import lfilter
 from scipy.special import softmax
 
 from linocs_ssm.data.trials import Array
-from linocs_ssm.filtering.kalman import plain
+from linocs_ssm.filtering.kalman import free_run, plain
 
 WALKS = (0.0, 1e-4, 1e-3, 1e-2)  # the variance of the steps of W's entries, over that of the errors
 PRIOR = np.log([0.9, 0.06, 0.03, 0.01])
@@ -37,6 +37,15 @@ class DriftModel:
     covariance: Array  # (D, D) likewise
     fade: float = 0.0  # how fast a forecast returns to the mean, beyond what its uncertainty calls for
     least_walk: float = 0.0  # added to each of the `WALKS`
+    unexplained: Array | float = 1.0  # the share of each channel's variance that `response` leaves
+
+    def response(self, drive: Array) -> Array:
+        """(T, D): the rows that the usual operator expects from the inputs alone. With none, the mean."""
+        if (drive == 1).all():
+            return np.tile(self.mean, (len(drive), 1))
+        A, pushes = np.split(self.operator, [len(self.mean)], axis=1)
+        stable = A / max(abs(np.linalg.eigvals(A)).max(), 1)
+        return self.mean + free_run(stable[None], 0 * self.mean, drive @ pushes.T + A @ self.mean - self.mean)
 
 
 def predict_drifting(
@@ -78,6 +87,8 @@ def predict_drifting(
         joint(model.covariance, zero + 1, shared, shared, zero + 1),
         rows,
         drive,
+        model.response(drive),
+        model.unexplained * np.diag(model.covariance),
     )
     wanted = ahead.astype(np.int64), stride, variances or len(zero) > 0
     return track(*parts, np.r_[True, starts[1:]], *wanted, float(model.fade))

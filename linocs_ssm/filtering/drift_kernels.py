@@ -5,8 +5,8 @@ The state is [x; coefficients; their pushes], of size D + 2 J, and an extended K
 filter's errors on its states follows it, with one covariance for all its rows.
 
 A linearised forecast keeps its full swing after its phase has become unknown. A swing whose phase has
-variance v shrinks by exp(-v / 2) on average, so the forecast fades into the rows' own mean and spread by that
-law. Here v is the variance that uncertain operators have added so far, as a share of the rows' variance.
+variance v shrinks by exp(-v / 2) on average, so the forecast fades by that law into what the inputs alone
+would give. Here v is the variance that uncertain operators have added so far, as a share of the rows'.
 `fade` adds to v at each step, for each step already gone: that is for signals that one lag cannot carry far.
 """
 
@@ -94,6 +94,8 @@ def track(
     first_covariance: Array,
     rows: Array,
     drive: Array,
+    responses: Array,
+    unexplained: Array,
     starts: Array,
     ahead: Array,
     stride: int,
@@ -148,9 +150,9 @@ def track(
             if k == ahead[kept]:
                 share = np.exp(-max(lost[own], 0.0)) if lost[own] < LOST else 0.0
                 for i in range(D):
-                    guess = centre[i] + np.sqrt(share) * (mean[i] - centre[i])
+                    guess = responses[t + k, i] + np.sqrt(share) * (mean[i] - responses[t + k, i])
                     means[kept, t + k, i] = guess if np.isfinite(guess) else np.inf
-                    usual = (1 - share) ** 2 * max(first_covariance[i, i] - R[i], 0.0) * scale / spread
+                    usual = (1 - share) ** 2 * max(unexplained[i] - R[i], 0.0) * scale / spread
                     variances[kept, t + k, i] = share * P[i, i] + usual + R[i]
                 kept += 1
     return means, variances

@@ -71,7 +71,9 @@ class Forecaster:
         axes = np.eye(4)[: 4 if self.design.n_directions else 2]
         factors = maximise_likelihood(lambda x: self._errors(self.design, x), axes)
         factors[:2] += np.log(optimism(self.steps, ridge))
-        return self._model(self.design, factors)
+        model, (rows, drive, _) = self._model(self.design, factors), self.rows
+        left = np.nansum((rows - model.response(drive)) ** 2, 0) / np.maximum((~np.isnan(rows)).sum(0), 1)
+        return replace(model, unexplained=left / np.diag(model.covariance))
 
     def _drift(self, n_directions: int, without: int | None) -> Drift:
         if self.constant and not n_directions:

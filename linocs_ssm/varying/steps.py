@@ -115,10 +115,8 @@ class Steps:
     def rows(self) -> tuple[Array, Array, Array]:
         """The trials' rows end to end, the drive of each, and whether nothing leads to it."""
         starts = np.flatnonzero(self.begins)
-        rows, drive = (
-            np.insert(self.targets, starts, self.sources[starts], 0),
-            np.insert(self.drive, starts, 0, 0),
-        )
+        rows = np.insert(self.targets, starts, self.sources[starts], 0)
+        drive = np.insert(self.drive, starts, self.drive[starts], 0)
         return rows, drive, np.insert(self.fresh & ~self.opens, starts, True)
 
     def split(self, array: Array) -> list[Array]:

@@ -110,6 +110,17 @@ def test_a_removed_trend_leaves_the_operators_alone_and_returns_in_forecasts(fam
     assert (abs(mean - (x + trend)[490:493]) < 2 * std).all() and std.max() < 0.7
 
 
+def test_a_long_forecast_of_a_changing_model_keeps_the_effect_of_its_inputs():
+    rng, y = np.random.default_rng(0), np.zeros((1000, 2))
+    u, A = rng.normal(size=(1000, 1)), 0.7 * drifting(0, 1000)[2]
+    for t in range(999):
+        y[t + 1] = A[t] @ y[t] + [2, 1] * u[t + 1] + 0.2 * rng.normal(size=2)
+    model = TimeVaryingLinocs(max_horizon=2).fit(y[:500], inputs=u[:500])
+    mean, std = model.forecast(y[:500], 500, inputs=u, return_std=True)
+    assert np.isfinite(model.smoothness_) and np.mean((mean - y[500:])[250:] ** 2) < 0.1 * y.var()
+    assert np.mean(abs(mean - y[500:]) < 1.645 * std) > 0.85
+
+
 def test_intervals_widen_when_a_channel_becomes_noisier():
     y = np.random.default_rng(0).normal(size=(1200, 2))
     y[600:, 0] *= 3
