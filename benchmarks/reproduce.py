@@ -239,7 +239,7 @@ if __name__ == "__main__":
     experiments = {f.__name__: f for f in (linear, switching, decomposed, lorenz)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=experiments, default=list(experiments))
-    parser.add_argument("--seeds", type=int, default=5, help="the linear systems get four times as many")
+    parser.add_argument("--seeds", type=int, default=3, help="the linear systems get four times as many")
     parser.add_argument("--nwb", help="an NWB file with at least 10 minutes of units in named regions")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

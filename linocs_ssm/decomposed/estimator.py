@@ -32,12 +32,12 @@ class DecomposedLinocs(PerStepEstimator):
     n_operators : int
         Size of the basis. Operators that the data do not need get zero coefficients, and a warning.
     horizon : int or "auto"
-        The longest prediction trained on. Options set to "auto" are chosen on withheld rows.
+        The longest prediction trained on. Options set to "auto" are chosen on held-out rows.
     smoothness : float or "auto"
         Weight of sum_t |A[t+1] - A[t]|², and of the same for b and B, against the summed squared errors.
     sparsity : float or "auto"
         Penalty on operators being active together, from about 0.001 (free to overlap) to 0.3 (nearly
-        switching). If no rows are withheld, "auto" is 0.02, or 0 for signed coefficients.
+        switching). If no rows are held out, "auto" is 0.02, or 0 for signed coefficients.
     signed : bool
         Whether coefficients may be negative, as in the paper.
     n_restarts : int

@@ -270,10 +270,10 @@ class PerStepEstimator(LookaheadEstimator):
                 "system can cause that as well as a changing network: compare LinearLinocs(lags='auto')."
             )
         if self.heldout_ is None:
-            lines.append("No rows were withheld, so there is no comparison with least squares.")
+            lines.append("No rows were held out, so there is no comparison with least squares.")
         else:
             lines.append(
-                f"R² on withheld rows over steps 1 to {len(self.heldout_['steps'])}: "
+                f"Held-out R² over steps 1 to {len(self.heldout_['steps'])}: "
                 f"{self.heldout_['model'].mean():.3g}, against {self.heldout_['least_squares'].mean():.3g} "
                 "for least squares. These rows lie between fitted ones: for forecasts, score later rows."
             )

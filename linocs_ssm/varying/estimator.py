@@ -21,10 +21,10 @@ class TimeVaryingLinocs(PerStepEstimator):
     Parameters
     ----------
     horizon : int or "auto"
-        The longest prediction trained on. Options set to "auto" are chosen on withheld rows.
+        The longest prediction trained on. Options set to "auto" are chosen on held-out rows.
     smoothness : float or "auto"
         Weight of sum_t |A[t+1] - A[t]|², and of the same for b and B, against the summed squared errors.
-        "auto" gives a constant operator unless the withheld rows show a change, and may hold some entries
+        "auto" gives a constant operator unless the held-out rows show a change, and may hold some entries
         stiffer than others.
     n_nonzero : int or None
         Most entries of each A[t] that may differ from zero.
@@ -34,7 +34,7 @@ class TimeVaryingLinocs(PerStepEstimator):
         As for `LinearLinocs`.
     ridge : float or "auto"
         Weight of sum_t |A[t]|², for each unit of `weights`. If horizon, smoothness and anchor are all
-        given, no rows are withheld, and "auto" is zero unless the rows are too few for the channels.
+        given, no rows are held out, and "auto" is zero unless the rows are too few for the channels.
     knot_spacing : int or "auto"
         Steps between the operators that are fitted; those in between are interpolated. "auto" suits it to
         the chosen smoothness. With a given one it is 1, until many channels make the parameters too many.
@@ -51,7 +51,7 @@ class TimeVaryingLinocs(PerStepEstimator):
     horizon_, smoothness_, ridge_, anchor_
         The settings of the fit. `smoothness_` is that of the freest entry, or infinite if none changes.
     heldout_ : dict or None
-        R² by `steps` on the withheld rows, of the `model` and of `least_squares`.
+        R² by `steps` on the held-out rows, of the `model` and of `least_squares`.
     history_ : list of dict
         Each round's `weights`, and its `errors` by step as shares of the variance.
     converged_ : bool

@@ -60,13 +60,13 @@ def lay_knots(steps: Steps, options: Options, spacing: int | None, hold: bool = 
 def constant_or_changing(steps: Steps, knots: Knots, options: Options, n_folds: int = 3) -> Choice:
     """The first part of the search, which both families share.
 
-    Change must clearly win on the withheld rows, and help forecasts too: offsets that follow a slow signal
-    predict a withheld block from both its sides, though no dynamics change.
+    Change must clearly win on the held-out rows, and help forecasts too: offsets that follow a slow signal
+    predict a held-out block from both its sides, though no dynamics change.
     """
     folds = steps.folds(options.horizons(steps)[-1], n_folds) if options.searches else []
     if not folds:
         return Choice()
-    kept = [steps.without(withheld) for withheld in folds]
+    kept = [steps.without(held_out) for held_out in folds]
 
     def searched(knots: Knots, first: Settings) -> CrossValidation:
         problems = [VaryingProblem(own, knots, options.n_jobs) for own in kept]

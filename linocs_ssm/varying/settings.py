@@ -49,7 +49,7 @@ class Options:
 
     @property
     def searches(self) -> bool:
-        """The ridge alone is no reason to withhold rows: fixed settings give the paper's objective."""
+        """The ridge alone is no reason to hold rows out: fixed settings give the paper's objective."""
         return self.horizon is None or self.smoothness is None or (self.denoise is None and self.horizon > 1)
 
     def horizons(self, steps: Steps) -> list[int]:
@@ -71,7 +71,7 @@ class Options:
         return {name: grid for name, grid in grids.items() if len(grid) > 1}
 
     def first(self, steps: Steps, changing: bool) -> Settings:
-        """Where a search starts, and the settings of data too few to withhold any from."""
+        """Where a search starts, and the settings of data too few to hold any out."""
         scarce = steps.opens.sum() < 2 * steps.shape[1]
         ridge = 0.1 * scarce if self.ridge is None else self.ridge
         bandwidth = 2.0 ** int(np.log2(steps.counts.max())) if changing else CONSTANT

@@ -1,4 +1,4 @@
-"""The trials as one run of steps y[t] -> y[t+1], and the blocks of rows that are withheld from a fit."""
+"""The trials as one run of steps y[t] -> y[t+1], and the blocks of rows that are held out of a fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,8 +10,8 @@ import numpy as np
 from linocs_ssm.data.trials import Array
 from linocs_ssm.data.units import Units
 
-BLOCK = 6  # rows in a withheld block
-ENOUGH_CELLS = 2000  # withheld cells beyond which a further fold is not worth its time
+BLOCK = 6  # rows in a held-out block
+ENOUGH_CELLS = 2000  # held-out cells beyond which a further fold is not worth its time
 
 
 class Mixture(NamedTuple):
@@ -123,22 +123,22 @@ class Steps:
         """An array with one row a step, as one array for each trial."""
         return np.split(array, np.cumsum(self.counts)[:-1])
 
-    def without(self, withheld: Array) -> "Steps":
-        """Hide the rows that the `withheld` steps lead to.
+    def without(self, held_out: Array) -> "Steps":
+        """Hide the rows that the `held_out` steps lead to.
 
         No window may jump a block either: the row beyond would give away the process noise inside it.
         """
-        leaves = np.r_[False, withheld[:-1]] & ~self.fresh
+        leaves = np.r_[False, held_out[:-1]] & ~self.fresh
         return replace(
             self,
             sources=np.where(leaves[:, None], np.nan, self.sources),
-            targets=np.where(withheld[:, None], np.nan, self.targets),
-            opens=self.opens & ~withheld & ~leaves,
-            fresh=self.fresh | withheld,
+            targets=np.where(held_out[:, None], np.nan, self.targets),
+            opens=self.opens & ~held_out & ~leaves,
+            fresh=self.fresh | held_out,
         )
 
     def folds(self, horizon: int, most: int) -> list[Array]:
-        """For each fold, which steps lead to withheld rows. Windows of `horizon` fit between the blocks."""
+        """For each fold, which steps lead to held-out rows. Windows of `horizon` fit between the blocks."""
         usable = self.opens & ~np.isnan(self.targets).all(1)
         total = int(usable.sum())
         if total < 8:

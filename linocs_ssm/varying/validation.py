@@ -1,7 +1,7 @@
-"""Score candidate settings on withheld rows, for the one search of `lookahead/search.py`.
+"""Score candidate settings on held-out rows, for the one search of `lookahead/search.py`.
 
 With weak smoothness the model reproduces any data, so only rows that a fit has not seen can judge it. Each
-candidate is fitted to what each fold leaves, from its neighbour's solution. It then predicts the withheld
+candidate is fitted to what each fold leaves, from its neighbour's solution. It then predicts the held-out
 rows 1 to `AHEAD` steps on, from a filtered state: from the noisy row itself, shrunk operators would win.
 """
 
@@ -23,7 +23,7 @@ from linocs_ssm.varying.steps import Mixture, Steps
 AHEAD = 3
 TOL, MAX_ITER = 3e-4, 30  # candidates need ranking, not polishing
 NOISE_FACTORS = (1, 4)  # an operator's own errors last for many steps, and so act as more process noise
-LEAD_IN = 2000  # rows times D² that the filter sees before a withheld block, and at least two rows
+LEAD_IN = 2000  # rows times D² that the filter sees before a held-out block, and at least two rows
 
 
 def grow_horizon(problem: Problem, fit: Fit, options: Options, settings: Settings, beyond: int = 0) -> Fit:
@@ -92,13 +92,13 @@ class CrossValidation:
     def score(self, fits: Sequence[Fit]) -> Array:
         """Squared errors (blocks, AHEAD) of one fit for each fold, with the filter that suits it best."""
         errors = []
-        for fit, withheld in zip(fits, self.folds, strict=True):
+        for fit, held_out in zip(fits, self.folds, strict=True):
             Q, R = split_noise(self.steps, fit.mixture)
-            errors.append([self._errors(fit.mixture, factor * Q, R, withheld) for factor in NOISE_FACTORS])
+            errors.append([self._errors(fit.mixture, factor * Q, R, held_out) for factor in NOISE_FACTORS])
         return min(np.concatenate(errors, axis=1), key=np.sum)
 
     def report(self, terms: Terms) -> dict[str, Array]:
-        """R² by step on the withheld rows, of the fit with these terms and of one-step least squares.
+        """R² by step on the held-out rows, of the fit with these terms and of one-step least squares.
 
         Least squares is the same kind of model, with its own best smoothness and the same filter.
         """
@@ -107,8 +107,8 @@ class CrossValidation:
             pairs = zip(self.problems, self.fits[self.best], strict=True)
             errors = self.score([problem.solve(fit, terms, TOL, MAX_ITER) for problem, fit in pairs])
         plain = self.choose("bandwidth", start=self.best._replace(horizon=1, ridge=0.0))
-        truth = np.vstack([self.steps.targets[withheld] for withheld in self.folds])[:, :, None]
-        scored = np.concatenate([self._scored(withheld) for withheld in self.folds])
+        truth = np.vstack([self.steps.targets[held_out] for held_out in self.folds])[:, :, None]
+        scored = np.concatenate([self._scored(held_out) for held_out in self.folds])
         mean = np.where(scored, truth, 0).sum(0) / np.maximum(scored.sum(0), 1)
         total = (np.where(scored, truth - mean, 0) ** 2).sum((0, 1))
         known = total > 0
@@ -118,27 +118,27 @@ class CrossValidation:
             "least_squares": 1 - self.errors[plain].sum(0)[known] / total[known],
         }
 
-    def _errors(self, mixture: Mixture, Q: Array, R: Array, withheld: Array) -> Array:
+    def _errors(self, mixture: Mixture, Q: Array, R: Array, held_out: Array) -> Array:
         steps, D = self.steps, self.steps.shape[0]
         lead_in = max(LEAD_IN // D**2, 2)
-        near = maximum_filter1d(withheld, lead_in + 1, mode="constant", origin=-((lead_in + 1) // 2))
-        W, squares = mixture.at(withheld), np.empty((withheld.sum(), D, AHEAD))
+        near = maximum_filter1d(held_out, lead_in + 1, mode="constant", origin=-((lead_in + 1) // 2))
+        W, squares = mixture.at(held_out), np.empty((held_out.sum(), D, AHEAD))
         with np.errstate(over="ignore", invalid="ignore"):
-            run = filtered_sources(steps, mixture, Q, R, near)[withheld]
+            run = filtered_sources(steps, mixture, Q, R, near)[held_out]
             for k in range(AHEAD):
-                run = np.einsum("tij,tj->ti", W, np.hstack([run, steps.drive[withheld]]))
-                squares[:, :, k] = np.fmin((run - steps.targets[withheld]) ** 2, 1e100)
+                run = np.einsum("tij,tj->ti", W, np.hstack([run, steps.drive[held_out]]))
+                squares[:, :, k] = np.fmin((run - steps.targets[held_out]) ** 2, 1e100)
                 run = np.roll(run, 1, axis=0)
-        squares = np.where(self._scored(withheld), squares, 0).sum(1)
-        return np.add.reduceat(squares, np.flatnonzero(self._depth(withheld) == 0))
+        squares = np.where(self._scored(held_out), squares, 0).sum(1)
+        return np.add.reduceat(squares, np.flatnonzero(self._depth(held_out) == 0))
 
-    def _depth(self, withheld: Array) -> Array:
-        """How many steps of its block come before each withheld step."""
-        place = np.flatnonzero(withheld)
+    def _depth(self, held_out: Array) -> Array:
+        """How many steps of its block come before each held-out step."""
+        place = np.flatnonzero(held_out)
         begins = (np.diff(place, prepend=-2) > 1) | self.steps.fresh[place]
         return place - np.maximum.accumulate(np.where(begins, place, 0))
 
-    def _scored(self, withheld: Array) -> Array:
-        """(withheld steps, D, AHEAD): the cells that are present, and that far into their block."""
-        present = ~np.isnan(self.steps.targets[withheld])
-        return present[:, :, None] & (self._depth(withheld)[:, None] >= np.arange(AHEAD))[:, None]
+    def _scored(self, held_out: Array) -> Array:
+        """(held-out steps, D, AHEAD): the cells that are present, and that far into their block."""
+        present = ~np.isnan(self.steps.targets[held_out])
+        return present[:, :, None] & (self._depth(held_out)[:, None] >= np.arange(AHEAD))[:, None]

@@ -133,15 +133,15 @@ def test_the_preconditioner_solves_its_block_tridiagonal_system(counts):
     np.testing.assert_allclose(x @ squares[1:] + bent @ squares[0], g, atol=1e-9)
 
 
-def test_a_fit_learns_nothing_of_withheld_rows_and_no_window_jumps_them():
-    y, withheld = np.random.default_rng(0).normal(size=(30, 2)), np.isin(np.arange(29), [10, 11, 12])
+def test_a_fit_learns_nothing_of_held_out_rows_and_no_window_jumps_them():
+    y, held_out = np.random.default_rng(0).normal(size=(30, 2)), np.isin(np.arange(29), [10, 11, 12])
     W = np.random.default_rng(1).normal(size=(1, 2, 3))
 
     def loss(steps):
         mixture = Mixture(W, np.zeros(len(steps), np.int64), np.ones((len(steps), 1)))
         return Rollout(steps)(mixture, np.zeros(2), np.ones(6)).value
 
-    assert loss(Steps.of([y]).without(withheld)) == pytest.approx(loss(Steps.of([y[:11], y[14:]])))
+    assert loss(Steps.of([y]).without(held_out)) == pytest.approx(loss(Steps.of([y[:11], y[14:]])))
 
 
 def gradient_with(n_jobs):
