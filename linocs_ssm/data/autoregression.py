@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from linocs_ssm.data.trials import Array
 
 ORDERS = (0, 1, 2, 3, 4, 6, 8)
-MOST_ROWS = 20_000
+MOST_ROWS = 5000  # shared among the trials
 MOST_RADIUS = 0.995
 
 

@@ -137,7 +137,7 @@ def trend_options(detrend: Any) -> dict[str, Any] | None:
     """An estimator's `detrend`, as the options of `find_trend`."""
     if detrend is None or detrend is False:
         return None
-    words = {
+    words: dict[str, dict[str, Any]] = {
         "auto": {"baselines": "auto", "drift": "auto", "cycles": "auto"},
         "baselines": {"baselines": True},
         "linear": {"drift": 1},

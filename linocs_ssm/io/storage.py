@@ -6,13 +6,13 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from importlib.metadata import entry_points
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from linocs_ssm.data.trials import Array
+from linocs_ssm.io import legacy
 from linocs_ssm.io.schema import VERSION, Saveable, schema_of
 
 FORMAT = "linocs-ssm"
@@ -163,8 +163,8 @@ def _decode(value: Any, archive: Any) -> Any:
     if kind == "model":
         options, parts, added = (_decode_each(content[key], archive) for key in ("options", "parts", "added"))
         return _build(content["kind"], options | added | {"_version": VERSION, "_parts": parts})
-    if kind == "estimator":  # format 1, which holds the attributes that a pickle of its time holds
-        return _build(content["class"], _decode_each(content["options"] | content["fitted"], archive))
+    if (old := legacy.saved_estimator(kind, content)) is not None:
+        return _build(old[0], _decode_each(old[1], archive))
     content = _decode(content, archive)
     if kind == "generator" and content["bit_generator"] in _BIT_GENERATORS:
         bits = getattr(np.random, content["bit_generator"])()
@@ -190,19 +190,13 @@ def _decode_each(values: dict[str, Any], archive: Any) -> dict[str, Any]:
 
 
 def _find(kind: str) -> type[Saveable] | None:
-    """A class of the package, or one that an adapter registers. A file can name no other."""
+    """A class that the package exports. A file can name no other."""
     found = getattr(import_module("linocs_ssm"), kind, None)
-    if found is None:
-        found = next((entry.load() for entry in entry_points(group="linocs_ssm.estimators", name=kind)), None)
     return found if isinstance(found, type) and issubclass(found, Saveable) else None
 
 
 def _build(kind: str, state: dict[str, Any]) -> Saveable:
-    try:
-        found = _find(kind)
-    except ImportError as error:
-        raise _Refused(f"holds a {kind}, which cannot be imported. {error}") from error
-    if found is None:
+    if (found := _find(kind)) is None:
         raise _Refused(f"holds a {kind}, which is not installed. Run: pip install --upgrade linocs-ssm")
     model = object.__new__(found)
     model.__setstate__(state)

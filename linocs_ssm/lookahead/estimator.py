@@ -241,8 +241,7 @@ class LookaheadEstimator(GateMixin, Saveable, BaseEstimator):
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(earlier)
+            self.__dict__ = earlier
             raise
 
     def _report_convergence(self, converged: bool, max_iter: int) -> None:

@@ -143,7 +143,7 @@ class GateMixin:
     def _known_inputs(self, inputs: Any, trials: Trials | Sequence[int], extra: int = 0) -> list[Array]:
         """Inputs in the order of the fit, with their training mean where they are missing."""
         arrays = self._match_inputs(inputs, trials, extra)
-        gaps = [np.isnan(u).any(1) for u in arrays]
+        gaps: list[Any] = [np.isnan(u).any(1) for u in arrays]
         if not any(own.any() for own in gaps):
             return arrays
         for own, y in zip(gaps, trials.arrays if isinstance(trials, Trials) else [], strict=False):

@@ -7,7 +7,7 @@ its family's parts in format 2, as plain data. Files of format 1 and old pickles
 
 `MOVED` maps the old dotted name of a module or class to its present one. A class that is gone maps to
 `Fields` or `Row`, and the object that held it converts it in `__setstate__`. A module that is gone gets a
-stand-in. One that remains needs the line `__getattr__ = legacy.moved_from(__name__)`.
+stand-in, which serves those names.
 """
 
 import pkgutil
@@ -37,7 +37,7 @@ def install() -> None:
         sys.meta_path.append(_FormerModules)
 
 
-def moved_from(module: str) -> Callable[[str], Any]:
+def _moved_from(module: str) -> Callable[[str], Any]:
     """A module's `__getattr__`, which finds what that module once held."""
 
     def find(name: str) -> Any:
@@ -49,6 +49,11 @@ def moved_from(module: str) -> Callable[[str], Any]:
         return pkgutil.resolve_name(home) if isinstance(home, str) else home
 
     return find
+
+
+def saved_estimator(key: str, content: Any) -> tuple[str, dict[str, Any]] | None:
+    """The class and attributes in an entry of a manifest, if it is an estimator of format 1."""
+    return (content["class"], content["options"] | content["fitted"]) if key == "estimator" else None
 
 
 def upgrade(kind: type, old: dict[str, Any]) -> dict[str, Any]:
@@ -83,4 +88,4 @@ class _FormerModules:
 
     @staticmethod
     def exec_module(module: ModuleType) -> None:
-        vars(module)["__getattr__"] = moved_from(module.__name__)
+        vars(module)["__getattr__"] = _moved_from(module.__name__)
