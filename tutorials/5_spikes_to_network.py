@@ -52,6 +52,8 @@ plots.network(graphs[0.5][1], ax=right).set_title("Bins of 500 ms: links without
 figure.savefig("5_spikes_to_network.png", dpi=85)
 
 # %% [markdown]
+# A faint edge or link that is not in the wiring is the fluke that a rate of 5% allows.
+#
 # From here on it is networkx. Weights have signs, so give its algorithms `magnitude`.
 
 # %%

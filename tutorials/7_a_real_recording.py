@@ -22,11 +22,9 @@ print(network.summary())
 # ```text
 # Network of 16 channels, from 247 rows, with 1 lag.
 # No edge is supported at a false discovery rate of 5%.
-# The data could have shown a standardized weight of about 0.18.
+# ...
 # Within one step there are 25 links, without direction.
-# They carry most of the evidence: the sampling is too slow to show direction. Sample faster or use smaller bins, and do not rely on the arrows.
-# No flaw had to be allowed for.
-# An edge says that one channel helps to predict another. It need not be a direct connection.
+# They carry most of the evidence: the sampling is too slow to show direction. ...
 # ```
 #
 # There are many links, and no evidence of direction. Neurons act within milliseconds, and the blood's
