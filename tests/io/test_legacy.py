@@ -1,6 +1,7 @@
 """Files and pickles that earlier versions wrote, of every kind of object that they returned."""
 
 import pickle
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -9,11 +10,13 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
+import linocs_adapters.ssm
 import linocs_ssm
 
 FOLDER = Path(__file__).with_name("pickles_1")
 EXPECTED = dict(np.load(FOLDER / "expected.npz"))
 Y, U = EXPECTED["y"], EXPECTED["u"]
+WRITER = runpy.run_path(str(FOLDER.with_name("write_format.py")))
 
 
 def opened(name):
@@ -31,6 +34,14 @@ def test_a_file_of_format_1_predicts_as_well_as_it_did(name):
         assert np.nanmean((now - expected["X"]) ** 2) <= 1.05 * np.nanmean((then - expected["X"]) ** 2)
 
 
+@pytest.mark.parametrize("name", WRITER["KINDS"])
+def test_a_file_of_format_2_gives_what_it_gave_when_it_was_written(name):
+    folder = FOLDER.with_name("format_2")
+    with np.load(folder / "expected.npz") as expected:
+        found = WRITER["results"](linocs_ssm.load(folder / f"{name}.npz"), expected["y"], expected["u"])
+        np.testing.assert_allclose(found, expected[name], rtol=1e-5, atol=1e-8)
+
+
 @pytest.mark.parametrize("name", ["linear", "batches", "varying", "decomposed", "switching"])
 def test_an_estimator_keeps_its_operators_and_its_skill_through_the_present_format(name, tmp_path):
     opened(name).save(tmp_path / "model.npz")
@@ -38,6 +49,14 @@ def test_an_estimator_keeps_its_operators_and_its_skill_through_the_present_form
     np.testing.assert_array_equal(model.A_ if len(model.A_) < 9 else model.A_[::20], EXPECTED[f"{name}.A"])
     assert np.mean((model.predict(Y, 2, inputs=U) - Y)[5:] ** 2) <= 1.05 * EXPECTED[f"{name}.error"]
     assert model.summary() and clone(model).get_params() == model.get_params()
+
+
+@pytest.mark.parametrize("name", ["hmm", "lds", "slds", "dlds"])
+def test_an_ssm_model_keeps_its_parameters_through_a_new_pickle(name):
+    model = pickle.loads(pickle.dumps(opened(name)))
+    assert type(model) is getattr(linocs_adapters.ssm, name.upper())
+    values = [np.ravel(own) for part in model.params for own in part if np.ndim(own)]
+    np.testing.assert_array_equal(np.concatenate(values), EXPECTED[f"{name}.params"])
 
 
 def test_a_fit_in_batches_goes_on():
