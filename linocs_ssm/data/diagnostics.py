@@ -170,6 +170,8 @@ def _far_values(values: Array, counts: Array) -> Iterator[float]:
     if len(values) < 3:
         return
     ends, total = min(3, (len(values) - 2) // 2), counts.sum()
+    if ends and values[-1] - values[0] <= 1.5 * (values[-1 - ends] - values[ends]):  # as in most channels
+        return
     sparse = 2 * counts[ends : len(values) - ends].sum() < total or 2 * counts.max() > total or not ends
     for place in (*range(max(ends, 1)), *range(-1, -1 - max(ends, 1), -1)):
         others = values[ends:-ends] if ends else np.delete(values, place)

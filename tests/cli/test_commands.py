@@ -66,8 +66,8 @@ def test_fit_writes_one_network_in_every_form_and_says_what_it_did(linocs, tmp_p
 @pytest.mark.parametrize(
     ("options", "n_graphs"),
     [
-        ("switching --states 2", 2),
-        ("decomposed --states 2 --smoothness 10", 2),
+        ("switching --states 2 --n-restarts 1", 2),
+        ("decomposed --states 2 --smoothness 10 --n-restarts 1", 2),
         ("varying --smoothness 10", 1),
     ],
 )
@@ -94,6 +94,11 @@ class TestOptions:
         linocs("predict out/model.npz x.csv --forecast 5 --out p.csv")
         expected = direct.forecast(TABLE[["µV", "a,b"]].iloc[:-5], 5, inputs=inputs)
         np.testing.assert_allclose(pd.read_csv("p.csv"), np.column_stack([TABLE.index[-5:], expected]))
+        planned = TABLE.copy()
+        planned.iloc[-5:, 3:] = np.nan
+        planned.to_csv("planned.csv")
+        linocs("predict out/model.npz planned.csv --forecast 5 --out p.csv")
+        np.testing.assert_allclose(pd.read_csv("p.csv", index_col=0), expected)
 
     def test_predict_matches_columns_by_name_and_keeps_trials_and_times(self, linocs):
         linocs(f"fit x.csv {LEAST_SQUARES} --out out")
@@ -164,6 +169,13 @@ class TestOptions:
             )
         assert "u_test_0, u_test_1 stand for the model's u_0, u_1" in printed
 
+    def test_a_bootstrap_on_flawed_data_points_to_the_network_command(self, linocs):
+        TABLE[:500].add(3 * np.random.default_rng(0).normal(size=500), axis=0).to_csv("flawed.csv")
+        assert (
+            "linocs network"
+            in linocs(f"fit flawed.csv {LEAST_SQUARES} --fdr 0.05 --resamples 10 --out out").err
+        )
+
     def test_a_huge_graph_is_cut_with_a_warning_unless_top_is_given(self, linocs, monkeypatch):
         monkeypatch.setattr(commands, "MOST_EDGES", 6)
         assert "6 largest edges" in linocs(f"fit x.csv {LEAST_SQUARES} --out out").err
@@ -187,7 +199,7 @@ class TestOptions:
         assert edges["Hare", "Lynx"] > 0 > edges["Lynx", "Hare"]
 
     def test_an_nwb_session_gives_units_with_regions_and_the_graph_between_them(self, linocs, recordings):
-        linocs(f"fit '{recordings}/human_mtl_zheng2022/session.nwb' --out out")
+        linocs(f"fit '{recordings}/human_mtl_zheng2022/session.nwb' {LEAST_SQUARES} --out out")
         regions = nx.get_node_attributes(nx.read_graphml("out/graph-0.graphml"), "region")
         assert len(regions) == 35
         assert set(nx.read_graphml("out/between-regions.graphml")) == set(regions.values())
@@ -233,6 +245,7 @@ def test_the_examples_in_the_help_are_valid(linocs, command):
     )
 
 
+@pytest.mark.usefixtures("no_picture")
 def test_only_the_demo_needs_ssm_and_says_how_to_get_it(linocs, monkeypatch):
     for name in [name for name in sys.modules if name.startswith(("ssm.", "linocs_adapters"))]:
         monkeypatch.delitem(sys.modules, name)
