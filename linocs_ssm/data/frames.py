@@ -45,18 +45,12 @@ def from_pandas(X: Any, role: Role) -> Container:
             return pd.concat([X[columns], joined], axis=1)[X.columns] if columns else joined
         firsts = np.repeat([own[0] for own in rows], [len(result) for result in results])
         parts = {name: pd.Index(keys[name].iloc[firsts]) for name in labels}
-        if axis_of:
-            parts[axis_of[0] if len(axis_of) == 1 else joined.index.name] = joined.index
-        index = [parts.pop(name).rename(own.name) for name, own in levels.items() if name in parts]
-        if clocks and len(clocks) > 1 and joined.index.name in parts:  # a date that was in several levels
-            index.append(parts.pop(joined.index.name))
-        joined = joined.reset_index(drop=True)
-        if parts:
-            joined = pd.concat([pd.DataFrame(parts), joined], axis=1)
-            joined = joined[[n for n in parts if n not in X] + [n for n in X if n in joined]]
-        if not index:
-            return joined
-        return joined.set_axis(pd.MultiIndex.from_arrays(index) if len(index) > 1 else index[0])
+        in_index = {name: own.name for name, own in levels.items()}
+        if axis_of:  # a date that was in several parts stays joined
+            name = axis_of[0] if len(axis_of) == 1 else joined.index.name
+            parts[name] = joined.index
+            in_index |= {name: name} if len(clocks) > 1 else {}
+        return _labelled(joined, parts, in_index, X)
 
     if len(rows) == 1 and not labels:
         return Container(tables, assemble, key_names=list(keys))
@@ -64,6 +58,17 @@ def from_pandas(X: Any, role: Role) -> Container:
     return Container(
         tables, assemble, False, list(found) if len(rows) == len(trials) else None, rows, list(keys)
     )
+
+
+def _labelled(rows: Any, keys: dict[Any, Any], in_index: dict[Any, Any], like: Any) -> Any:
+    """The rows with their keys: those of `in_index` as levels of these names, and the others as columns."""
+    rows = rows.reset_index(drop=True)
+    if columns := {name: own for name, own in keys.items() if name not in in_index}:
+        rows = pd.concat([pd.DataFrame(columns), rows], axis=1)
+        rows = rows[[name for name in columns if name not in like] + [name for name in like if name in rows]]
+    if not (levels := [keys[name].rename(shown) for name, shown in in_index.items() if name in keys]):
+        return rows
+    return rows.set_axis(pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0])
 
 
 def _levels(X: Any, argument: str) -> tuple[dict[Any, Any], list[Any]]:

@@ -174,6 +174,10 @@ def _read_one(path: Path, request: Request) -> Found:
         raise ValueError(
             f"{path}: {path.suffix} files are not read. Save it as .csv, .xlsx, .parquet or .npy."
         )
+    if request.axes and not (name.endswith(arrays.ENDINGS) or _binary_kind(path) == "hdf5"):
+        raise ValueError(
+            f"{path} holds no bare arrays, so axes= does not apply. For a table, pass transpose=True."
+        )
     if name.endswith(".nwb"):
         return read_nwb(path, request)
     if name.endswith(libraries.EEG):

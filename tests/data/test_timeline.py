@@ -156,6 +156,8 @@ def test_a_date_may_be_spread_over_columns():
     np.testing.assert_array_equal(trials.arrays[0], np.where(np.arange(N + 5)[:, None] == 7, np.nan, Y))
     pd.testing.assert_frame_equal(trials.wrap(trials.arrays), X)
     assert trials.wrap([Y[:1]], same_rows=False).date[0] == days[-1] + days.freq
+    ahead = as_trials(X.set_index(["Year", "Month", "Day"])).wrap([Y[:1]], same_rows=False)
+    assert (list(ahead), list(ahead.index)) == (["a", "b"], [days[-1] + days.freq])
 
 
 @pytest.mark.parametrize("jitter", [0, JITTER[:150]])

@@ -224,6 +224,11 @@ def test_a_fault_is_named_with_its_place(saved, content, message):
     assert "table.csv" in str(refusal.value)
 
 
+def test_the_order_of_axes_is_not_ignored_for_a_table(saved):
+    with pytest.raises(ValueError, match="transpose=True"):
+        read(saved(CLEAN), axes="channel,time")
+
+
 def test_names_stay_text_and_distinct(saved):
     content = '=A1,$x$,<b>,"a,b",µV,µV,NA\n1,5,3,2,5,6,1\n7,3,2,5,4,1,0\n2,8,1,1,7,5,2\n'
     assert list(read(saved(content)).X) == ["=A1", "$x$", "<b>", "a,b", "µV", "µV (2)", "NA"]
