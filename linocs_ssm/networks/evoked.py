@@ -33,6 +33,9 @@ def is_evoked(arrays: Sequence[Array], weights: Sequence[Array]) -> bool:
 
     Without a response each trial could as well have the opposite sign. That gives the variance of the sum of
     their products, however channels and rows are correlated.
+
+    A response also travels along the true edges, and so is evidence. It stays where its share of the variance
+    is less than what a regression on all the channels would explain by chance.
     """
     trials = [y for y, own in zip(arrays, weights, strict=True) if own.any()][:MOST_TRIALS]
     n_rows = int(np.median([len(y) for y in trials]))
@@ -45,6 +48,8 @@ def is_evoked(arrays: Sequence[Array], weights: Sequence[Array]) -> bool:
         changes -= changes.mean(1, keepdims=True)
         flat = (changes / changes.std((0, 1))).filled(0).reshape(len(trials), -1)
         products = np.triu(flat @ flat.T, 1)
-        if products.sum() > CERTAIN * np.linalg.norm(products):
+        share = 2 * products.sum() / (len(trials) - 1) / max((flat**2).sum(), 1e-300)
+        chance = min(changes.shape[2] / (len(trials) * n_rows), 0.5)
+        if share > chance and products.sum() > CERTAIN * np.linalg.norm(products):
             return True
     return False
