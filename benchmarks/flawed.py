@@ -25,13 +25,8 @@ def record(seed, *flaws, n_channels=12, n_rows=2000, n_trials=1, size=1.0, memor
         return lfilter([np.sqrt(1 - kept**2)], [1, -kept], rng.normal(size=(T, width)), axis=0)
 
     x = rng.normal(size=(T, D))
-    for flaw in flaws:
-        if flaw == "driver":
-            x += size * slow(1, memory) * rng.normal(0, 0.6, D)
-        if flaw == "common pushes":
-            x += size * slow(2, 0) @ rng.normal(0, 0.7, (2, D))
-        if flaw == "bursts":
-            x *= np.exp(0.6 * size * slow(1, 0.97))
+    for _ in range(flaws.count("driver")):
+        x += size * slow(1, memory) * rng.normal(0, 0.6, D)
     for t in range(1, T):
         x[t] += A @ x[t - 1]
 

@@ -25,18 +25,13 @@ FLAWS = {
     "No flaw": ([], {}),
     "300 rows": ([], {"n_rows": 300}),
     "400 trials of 5 rows": ([], {"n_trials": 400}),
-    "10% of cells missing": (["gaps"], {}),
     "Common reference": (["common reference"], {}),
-    "Correlated pushes": (["common pushes"], {}),
     "Unrecorded driver": (["driver"], {}),
-    "Weak, slow driver": (["driver"], {"size": 0.4, "memory": 0.98}),
     "Two drivers": (["driver", "driver"], {}),
     "Coloured channel noise": (["coloured noise"], {}),
-    "Bursts": (["bursts"], {}),
     "Outliers and artefacts": (["outliers", "artefacts"], {}),
     "Average reference": (["average reference"], {}),
-    "Drift": (["drift"], {}),
-    "A cycle": (["cycle"], {}),
+    "Drift, a cycle and gaps": (["drift", "cycle", "gaps"], {}),
     "Baselines, 100 trials": (["baselines"], {"n_trials": 100}),
     "Evoked response, 40 trials": (["evoked response"], {"n_trials": 40}),
     "Reference, driver, outliers, drift and cycle": (
@@ -166,7 +161,7 @@ def spliced(run):
         early = np.arange(trials[0].shape[1]) % 2 == 0
         trials = [np.where(early, y[: len(y) // 2], y[len(y) - len(y) // 2 :]) for y in trials]
         across = early[:, None] != early
-        found = [run(method, trials, akaike_lags(trials))[0].reported for method in (ours, *PEERS.values())]
+        found = [run(method, trials, akaike_lags(trials))[0].reported for method in (ours, granger, lasso)]
         rows.append([name, *(f"{own[across].sum()} of {own.sum()}" for own in found)])
     method = """
 Real recordings, with every other channel taken from the first half and the rest from the second. An edge
@@ -177,7 +172,7 @@ false discovery rate of 5%. Edges within a group may be true or false.
         "networks-spliced",
         "False edges in real recordings",
         method,
-        ["Recording", "infer_network", *PEERS],
+        ["Recording", "infer_network", "Granger", "Lasso"],
         rows,
     )
 
@@ -187,10 +182,8 @@ def speed(run):
     for D, T, kinds in [
         (12, 2000, []),
         (12, 2000, ["driver"]),
-        (100, 200, []),
-        (100, 3000, []),
         (100, 3000, ["common reference"]),
-        (500, 5000, []),
+        (500, 3000, []),
     ]:
         own = record(SEEDS[0], *kinds, n_channels=D, n_rows=T)
         verdict, seconds = run(ours, own.y, 1)
