@@ -33,7 +33,9 @@ class Fit:
     def guess(self, seed: int) -> list[Array]:
         """A first guess at the states' probabilities."""
         rng = np.random.RandomState(seed)
-        return first_guess(self.trials, self.inputs, len(self.parameters.A), "random", rng)
+        return first_guess(
+            self.trials, self.inputs, len(self.parameters.A), "random", rng, self.parameters.lags
+        )
 
     def start(self, probabilities: Sequence[Array]) -> Parameters:
         return self._store(self.step.start(self.parameters, self._weigh(probabilities), self.prior))
@@ -59,4 +61,5 @@ class Fit:
                 new = new._replace(Sigma=floored(new.Sigma, 100 * float(np.finfo(self.dtype).eps)))
             new = Parameters(*(part.astype(self.dtype).astype(float) for part in new))
         self.parameters = new
+        self.step.stored_as(new)
         return new

@@ -3,6 +3,7 @@
 import zlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from hashlib import blake2b
 from operator import add
 from typing import Any
 
@@ -32,7 +33,8 @@ from linocs_ssm.switching.selection import (
     fit_state,
     opening,
     pooled,
-    within_visits,
+    shows_noise,
+    within_rows,
 )
 from linocs_ssm.switching.settings import Settings
 from linocs_ssm.switching.windows import WeightedRows, Windows
@@ -68,11 +70,13 @@ class _Progress:
 
     models: dict[int, Dynamics] = field(default_factory=dict)  # warm starts, in standard units
     anchors: Array | None = None  # theirs, in the host's units
+    noisy: bool = False  # whether the residuals have shown measurement noise
     waited: int = 0  # updates since the last choice
     chosen_for: Array | None = None  # the probabilities at the last choice,
     last: Array | None = None  # at the last update,
     solved_for: Array | None = None  # and at the last update that converged, on `result`
     result: Parameters | None = None
+    likelihoods: dict[bytes, Array] = field(default_factory=dict)  # of each trial, under `result`
     filled: WeightedRows | None = None
     filled_for: Array | None = None
     draws_left: int = 0
@@ -88,7 +92,7 @@ class MStep(Saveable):
     settings: Settings
     used: list[Candidate]  # what each state was last fitted with
     chosen: list[Candidate] | None = None
-    noise: Noise | None = None  # after `finish`, and throughout if there are gaps
+    noise: Noise | None = None  # after `finish`, and throughout if there are gaps or measurement noise
     digest: int | None = None  # of the rows and settings of the last update
 
     @classmethod
@@ -152,16 +156,17 @@ class MStep(Saveable):
             filled = filled.with_outliers(parameters, prior.dof)
         new = self._fit(parameters, data, filled, prior, due=due)
         # One step is cheap and exact, and under heavy tails the weights move with the parameters.
-        final = self.settings.horizon != 1 and prior.dof is None and not progress.draws_left
+        final = self.by_state("horizon").max() > 1 and prior.dof is None and not progress.draws_left
         converged = final and all(model.converged for model in progress.models.values())
         progress.result, progress.solved_for = new if converged else None, probabilities
+        progress.likelihoods = {}
         return new
 
     def finish(self, parameters: Parameters, data: WeightedRows, prior: Prior) -> None:
-        """Fit `noise` and `sampler` to the final parameters. Least squares needs neither."""
+        """Fit `noise` and `sampler` to the final parameters. Plain least squares, if asked for, has neither."""
         filled = self._filled(parameters, data)
         anchors, self._progress = self._progress.anchors, _Progress()
-        if set(self.used) <= {UNFITTED, LEAST_SQUARES}:
+        if set(self.used) <= {UNFITTED, LEAST_SQUARES} and not self.settings.automatic:
             return
         if prior.dof is not None:
             filled = filled.with_outliers(parameters, prior.dof)
@@ -208,9 +213,15 @@ class MStep(Saveable):
         The filter mixes the states by their frequencies in the fit. So a host's own forward pass can take
         these as if they depended on the state alone, whatever its transitions are.
         """
-        K = len(self.used)
+        K, progress = len(self.used), self._progress
+        at_rest = progress.result is not None and self.knows_noise(parameters)
+        key = [np.ascontiguousarray(part) for part in (parameters.theta, rows, inputs)] if at_rest else []
+        if (digest := blake2b(b"".join(key)).digest()) in progress.likelihoods:
+            return progress.likelihoods[digest].copy()
         transitions = self.noise.frequencies if self.noise else 0.9 * np.eye(K) + 0.1 / K
         found = switching_filter(self.state_space(parameters), rows, inputs, np.full(K, 1 / K), transitions)
+        if at_rest:
+            progress.likelihoods[digest] = found.state_log_likelihoods.copy()
         return found.state_log_likelihoods
 
     def noisy_likelihoods(self, parameters: Parameters, rows: Array) -> Array | None:
@@ -315,20 +326,23 @@ class MStep(Saveable):
             new = with_prior(parameters.with_theta(theta), parameters, filled, prior, settings)
             new = new._replace(Sigma=residual_covariances(new, filled, prior))
             self.noise = None
-            if np.isnan(data.rows).any():
-                self.noise = Noise(
-                    new, split_noise(new, filled, self.by_state("horizon") > 1), data.frequencies()
-                )
+            # Judged by one-step residuals, unshrunk operators would lose their states to each other.
+            noisy = (self.by_state("horizon") > 1) & (self._progress.noisy or np.isnan(data.rows).any())
+            if noisy.any() or np.isnan(data.rows).any():
+                self.noise = Noise(new, split_noise(new, filled, noisy), data.frequencies())
         return new
 
     def _solve(
         self, states: dict[int, Windows], constraints: dict[int, Constraints], thorough: bool, one_step: bool
     ) -> dict[int, Dynamics]:
         """Each state's model in standard units. Sets `used`."""
-        settings, wanted = self.settings, {}
+        settings, wanted, progress = self.settings, {}, self._progress
+        if settings.horizon != 1 and not (one_step or progress.noisy) and (thorough or not self.chosen):
+            progress.noisy = shows_noise(states.values())
         for k, own in states.items():
-            candidate = self.chosen[k] if self.chosen and self.chosen[k].horizon else opening(own, settings)
-            wanted[k] = candidate.upto(1) if one_step else within_visits(candidate, own, settings)
+            known = self.chosen and self.chosen[k].horizon
+            candidate = self.chosen[k] if self.chosen and known else opening(own, settings, progress.noisy)
+            wanted[k] = candidate.upto(1) if one_step else within_rows(candidate, own, settings)
         shared = max((candidate.horizon for candidate in wanted.values() if candidate.pooling), default=0)
         sums = {k: own.sums(max(wanted[k].horizon, shared)) for k, own in states.items()}
         everyone = reduce(add, (own.upto(shared) for own in sums.values())) if shared else None

@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import gammaln
 
 from linocs_ssm.data.trials import Array
 from linocs_ssm.switching.parameters import Parameters, floored, regressors
 from linocs_ssm.switching.settings import Settings
 from linocs_ssm.switching.windows import WeightedRows
+
+DOF = (1, 100)  # from Cauchy tails to all but Gaussian ones
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,22 @@ def residual_covariances(parameters: Parameters, data: WeightedRows, prior: Prio
         Sigma[k] = scatter / (shares[:, k].sum() + prior.count)
     Sigma[used] = floored(Sigma[used]) if len(used) else Sigma[used]
     return Sigma
+
+
+def likeliest_dof(parameters: Parameters, data: WeightedRows, dof: Array) -> Array:
+    """(K,) degrees of freedom of Student's t for the residuals. A state with no rows keeps its `dof`."""
+    distances, half = parameters.distances(data.rows, data.inputs), parameters.b.shape[1] / 2
+    shares, dof = data.whole_steps(parameters.lags)[parameters.lags :], dof.copy()
+
+    def loss(log_dof: float, lengths: Array, share: Array) -> float:
+        nu = np.exp(log_dof)
+        level = gammaln(nu / 2 + half) - gammaln(nu / 2) - half * log_dof
+        return share @ ((nu / 2 + half) * np.log1p(lengths / nu) - level)
+
+    for k in np.flatnonzero(shares.sum(0) >= 1):
+        own = distances[shares[:, k] > 0, k], shares[shares[:, k] > 0, k]
+        dof[k] = np.exp(minimize_scalar(loss, bounds=np.log(DOF), args=own, options={"xatol": 0.01}).x)
+    return dof
 
 
 def _weights(data: WeightedRows, lags: int) -> tuple[Array, Array]:

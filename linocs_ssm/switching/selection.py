@@ -4,7 +4,7 @@ One state has few visits, so its own scores are noisy. So the states that have t
 one setting.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -28,8 +28,9 @@ RIDGES = (0.0, 0.003, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0)  # in units of a channel
 POOLINGS = (0.0, 0.5)
 LONGEST_AUTO = 32  # unless max_horizon says otherwise
 OPENING_HORIZON = 16
+SCARCE = 0.3
 SCORED_STEPS = 10  # unless max_horizon or the natural horizon says otherwise
-SMOOTH = 2.0  # z score of successive residuals' agreement from which measurement noise is ruled out
+EVIDENCE = 2.0  # z score of `smoothness`, either way, that is not put down to chance
 HOPELESS = 1.25  # error on the first block, over a neighbour's, at which a candidate is given up
 SUSTAINED = 16  # a natural horizon from which a state's noise counts as all in the measurement
 DWELL_SHARE = 0.3  # the longest horizon tried leaves a state this share of its windows
@@ -53,19 +54,36 @@ class Candidate(NamedTuple):
 LEAST_SQUARES = Candidate(1, 0.0, "observed", 0.0)
 
 
-def opening(windows: Windows, settings: Settings) -> Candidate:
+def opening(windows: Windows, settings: Settings, noisy: bool) -> Candidate:
     """For states that are still forming: a long denoised horizon keeps noise from passing for a state."""
-    scarcity = round(float(windows.rows.shape[1] * windows.lags / windows.stay.sum()), 2)
+    horizon = min(_longest(windows, settings), OPENING_HORIZON) if noisy else 1
     return Candidate(
-        min(_longest(windows, settings), OPENING_HORIZON) if settings.horizon == "auto" else settings.horizon,
-        scarcity if settings.ridge == "auto" else settings.ridge,
-        "denoised" if settings.anchor == "auto" else settings.anchor,
+        horizon if settings.horizon == "auto" else settings.horizon,
+        0.0 if settings.ridge == "auto" else settings.ridge,
+        ("observed", "denoised")[noisy] if settings.anchor == "auto" else settings.anchor,
         0.0 if settings.pooling == "auto" or settings.automatic else settings.pooling,
     )
 
 
-def within_visits(candidate: Candidate, windows: Windows, settings: Settings) -> Candidate:
+def shows_noise(states: Iterable[Windows]) -> bool:
+    """Whether least squares leaves the mark of measurement noise. Without it, one step is not biased."""
+    return _is_noisy([smoothness(least_squares(own.sums(1)), own) for own in states])
+
+
+def _is_noisy(scores: list[float]) -> bool:
+    return bool(sum(scores) < -EVIDENCE * np.sqrt(len(scores)))
+
+
+def within_rows(candidate: Candidate, windows: Windows, settings: Settings) -> Candidate:
+    """With no horizon that outlasts the visits, and some ridge if the rows are too few to fit without."""
+    if settings.ridge == "auto" and (scarcity := _scarcity(windows)) > SCARCE:
+        candidate = candidate._replace(ridge=max(candidate.ridge, scarcity))
     return candidate.upto(windows.longest(candidate.horizon, DWELL_SHARE / 3 * (settings.horizon == "auto")))
+
+
+def _scarcity(windows: Windows) -> float:
+    """Coefficients in a row of A, for each row of data."""
+    return round(float(windows.rows.shape[1] * windows.lags / windows.stay.sum()), 2)
 
 
 def pooled(own: SufficientStats, everyone: SufficientStats, pooling: float) -> SufficientStats:
@@ -112,7 +130,7 @@ def choose(
         if group := [
             k
             for k, natural in folds.natural.items()
-            if (natural >= SUSTAINED and folds.smoothness[k] < SMOOTH) == sustained
+            if (natural >= SUSTAINED and folds.smoothness[k] < EVIDENCE) == sustained
         ]:
             chosen |= dict.fromkeys(group, _search(folds, group, sustained))
     return chosen
@@ -129,22 +147,29 @@ def _search(folds: "_CrossValidation", group: list[int], sustained: bool) -> Can
     top = min(settings.max_horizon or max(natural, SCORED_STEPS), max(folds.longest[k] for k in group))
     horizons = [h for h in HORIZONS if 1.5 * h <= top and settings.has_weight(h)] + [top]
     # In smooth data the denoised anchor would take quick dynamics for measurement noise.
-    smooth = sum(folds.smoothness[k] for k in group) > SMOOTH * np.sqrt(len(group))
+    noisy = _is_noisy([folds.smoothness[k] for k in group])
+    smooth = _is_noisy([-folds.smoothness[k] for k in group])
+    natural = max(natural, 3) if noisy else 1
     grids: dict[str, Any] = {
         "horizon": horizons,
         "ridge": RIDGES,
         "pooling": POOLINGS if len(folds.states) > 1 and settings.ridge == "auto" else (0.0,),
-        "anchor": ("observed",) if smooth else ("observed", "denoised"),
+        "anchor": ("observed", "denoised") if noisy else ("observed",),
     }
-    start = opening(folds.states[group[np.argmax(counts)]], settings)
-    if sustained:  # each further step averages noise out, so the longest horizon need only beat the shortest
+    largest = folds.states[group[np.argmax(counts)]]
+    start = opening(largest, settings, noisy)
+    if settings.ridge == "auto":
+        start = start._replace(ridge=_scarcity(largest))
+    if (
+        sustained and noisy
+    ):  # each further step averages noise out, so the longest horizon need only beat the shortest
         grids |= {"horizon": sorted({horizons[0], top}), "anchor": ["denoised"]}
         grids |= {} if start.ridge else {"ridge": [0.0], "pooling": [0.0]}
     grids = {name: grid for name, grid in grids.items() if getattr(settings, name) == "auto"}
     if settings.pooling != "auto":
         start = start._replace(pooling=settings.pooling)
     near = {
-        "horizon": top if smooth else max(natural, 3),
+        "horizon": top if smooth else natural,
         "ridge": start.ridge,
         "pooling": start.ridge > 0.02,
     }
@@ -170,7 +195,7 @@ def _search(folds: "_CrossValidation", group: list[int], sustained: bool) -> Can
         )
         return (
             c.ridge > 0 and not c.pooling,
-            c.horizon < min(natural, top),
+            c.horizon < min(natural, top) if noisy else c.horizon,
             errors[c].sum() * (1 + MARGIN[0]) ** unusual,
         )
 

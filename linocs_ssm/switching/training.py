@@ -56,7 +56,9 @@ class Task:
         """One start of EM, for a size and a seed."""
         size, seed = job
         rng = np.random.RandomState(seed)
-        return self.run_from(first_guess(self.trials, self.inputs, size.n_states, "random", rng), size.lags)
+        return self.run_from(
+            first_guess(self.trials, self.inputs, size.n_states, "random", rng, size.lags), size.lags
+        )
 
     def run_from(self, probabilities: Sequence[Array], lags: int) -> Run:
         K, D, M = probabilities[0].shape[1], self.trials[0].shape[1], self.inputs[0].shape[1]

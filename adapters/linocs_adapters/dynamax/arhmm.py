@@ -68,13 +68,13 @@ class LinearAutoregressiveHMM(stock.LinearAutoregressiveHMM):
         -------
         params : ParamsLinearAutoregressiveHMM
         log_probabilities : (num_iters,)
-            dynamax's, which judge one step ahead and so need not rise.
+            They need not rise, since the M-step looks further ahead than they do.
         """
         data = batches(self, params, emissions, inputs)
         if not any(own.trainable for own in props.emissions):
             return self._as_stock().fit_em(params, props, *data, *args, **kwargs)
         part, start = self._start(params, props, data[0])
-        fitted, log_probabilities = self._as_stock(emission_component=part).fit_em(
+        fitted, log_probabilities = self._as_stock(emission_component=part, _steps=[part.fit.step]).fit_em(
             start, props, *data, *args, **kwargs
         )
         if not len(log_probabilities):
@@ -130,9 +130,9 @@ class LinearAutoregressiveHMM(stock.LinearAutoregressiveHMM):
         return part, params._replace(emissions=part.current())
 
     def _as_stock(self, **parts: Any) -> Any:
-        """dynamax's own methods, on a copy that knows no fit and has these parts."""
+        """dynamax's own methods, on a copy that has these parts, and knows no earlier fit."""
         view = copy.copy(self)
-        vars(view).update(parts, _steps=[])
+        vars(view).update({"_steps": []} | parts)
         return super(LinearAutoregressiveHMM, view)
 
 

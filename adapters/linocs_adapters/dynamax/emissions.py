@@ -77,7 +77,7 @@ def knowing_the_noise(
         result = step and ours(step, parameters, *arrays)
         return default if result is None else result.astype(default.dtype)
 
-    if not any(step.noise for step in steps):
+    if not steps:
         return stock
     held = jax.lax.stop_gradient((emissions, stock, *arrays))
     return jax.pure_callback(call, held[1], *held, vmap_method="sequential") + (stock - held[1])

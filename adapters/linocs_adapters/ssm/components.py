@@ -7,6 +7,7 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
+from scipy.special import logsumexp
 
 from linocs_adapters.ssm import host
 from linocs_ssm.data.options import check_choice, check_count
@@ -16,13 +17,14 @@ from linocs_ssm.io.legacy.switching import upgrade_component
 from linocs_ssm.switching.initialization import first_guess
 from linocs_ssm.switching.m_step import UNFITTED, MStep
 from linocs_ssm.switching.parameters import Parameters
-from linocs_ssm.switching.priors import Prior
+from linocs_ssm.switching.priors import Prior, likeliest_dof
 from linocs_ssm.switching.selection import LEAST_SQUARES
 from linocs_ssm.switching.settings import Settings
 from linocs_ssm.switching.windows import WeightedRows
 
 stock = host.ssm.observations
 OPTIONS = [field.name for field in fields(Settings)]
+HEAVY_TAILS = 3  # degrees of freedom up to which Student's t alone judges a row
 NO_PRIOR = 1e-8  # ssm's default penalty, which only keeps its equations solvable
 
 
@@ -106,7 +108,10 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
     ) -> None:
         """One-step fits to a first guess at the states, which is too rough for longer windows."""
         driven = [u[:, : self.M] for u in inputs]
-        guesses = first_guess(_with_gaps(datas, masks), driven, self.K, init_method.lower(), np.random)
+        options = {"lags": self.lags, "robust": hasattr(self, "nus")}
+        guesses = first_guess(
+            _with_gaps(datas, masks), driven, self.K, init_method.lower(), np.random, **options
+        )
         self._forget()
         data = self._weighted(guesses, datas, inputs, masks)
         self._take(self._step.start(parameters_of(self), data, replace(self._prior(), dof=None)))
@@ -153,13 +158,12 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
         rows = np.where(present, data, np.nan)
         result = self._step.log_likelihoods(parameters_of(self), rows, input[:, : self.M])
         result[: self.lags] = self._first_likelihoods(data, present)
-        if (
-            hasattr(self, "nus") and len(data) > self.lags
-        ):  # the filter is Gaussian, so it serves the gaps alone
+        if hasattr(self, "nus") and len(data) > self.lags:
+            # The filter is Gaussian. Mixed with the parent's density, it keeps that one's tails.
             whole = np.convolve(~present.all(1), np.ones(self.lags + 1))[: len(data)] == 0
-            result[whole] = super().log_likelihoods(np.nan_to_num(rows), input, np.ones_like(present), tag)[
-                whole
-            ]
+            own = super().log_likelihoods(np.nan_to_num(rows), input, np.ones_like(present), tag)[whole]
+            share = np.where(self.noise_variance_.any(1), np.minimum(HEAVY_TAILS / self.nus, 1), 1)
+            result[whole] = logsumexp([own, result[whole]], axis=0, b=np.array([[share], [1 - share]]))
         return result
 
     def _first_likelihoods(self, data: Array, present: Array) -> Array:
@@ -197,20 +201,12 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
         if set(self._step.empty) - set(known):
             self._step.warn_of_empty_states()
         if hasattr(self, "nus"):
-            self._update_tails(data)
+            # ssm's own update of the degrees of freedom ends near 1.5, even for Gaussian noise.
+            self._log_nus = np.log(likeliest_dof(parameters_of(self), self._step.with_draws(data), self.nus))
 
     def _take(self, new: Parameters) -> None:
         self.As, self.bs, self.Vs, self.Sigmas = (part.copy() for part in new)
         self._step.stored_as(parameters_of(self))
-
-    def _update_tails(self, data: WeightedRows) -> None:
-        """ssm's own update of the degrees of freedom, on the steps that have no gaps."""
-        data = self._step.with_draws(data)
-        Ez = data.whole_steps(self.lags).copy()
-        old, unused = self._log_nus.copy(), Ez.sum(0) < 1
-        Ez[self.lags :, unused] = 1  # ssm divides by each state's weight
-        self._m_step_nu([(Ez, None, None)], [np.nan_to_num(data.rows)], [data.inputs], [None], [None])
-        self._log_nus[unused] = old[unused]
 
 
 class LookaheadAR(Lookahead, stock.AutoRegressiveObservations):  # type: ignore[name-defined]

@@ -25,7 +25,7 @@ def _knowing_the_noise(name: str) -> Any:
     def method(self: Any, *args: Any, **kwargs: Any) -> Any:
         part = self.observations
         fitted = isinstance(part, Lookahead) and part._step.noise and not any(map(isbox, part.params))
-        if fitted and not hasattr(part, "nus") and part.noise_variance_.any():
+        if fitted and part.noise_variance_.any():
             self = _with_part(self, log_likelihoods=part._filtered_likelihoods)
         return getattr(super(HMM, self), name)(*args, **kwargs)
 
