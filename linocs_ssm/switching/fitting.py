@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from linocs_ssm.data.trials import Array
+from linocs_ssm.switching.fitted import Fitted
 from linocs_ssm.switching.initialization import first_guess
 from linocs_ssm.switching.m_step import MStep, check_varies
 from linocs_ssm.switching.parameters import Parameters, floored
@@ -29,6 +30,10 @@ class Fit:
         check_varies(np.vstack(trials))
         self.trials, self.inputs, self.parameters, self.dtype = trials, inputs, parameters, dtype
         self.step, self.prior = MStep.of(len(parameters.A), settings), Prior(frozen=frozen)
+
+    @property
+    def fitted(self) -> Fitted:
+        return self.step.fitted(self.parameters)
 
     def guess(self, seed: int) -> list[Array]:
         """A first guess at the states' probabilities."""

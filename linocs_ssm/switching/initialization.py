@@ -94,7 +94,7 @@ class _Regressions:
         steps = np.hstack([steps[:, : -D * (all_lags - lags + 1)], steps[:, -D:]])
         self.steps, self.D, size = steps, D, steps.shape[1]
         self.prior = steps.T @ steps / max(steps[:, 0].sum(), 1) + 1e-9 * np.eye(size)  # worth one row
-        # Without noise, one regression on several lags can fit two states exactly. So act as if there were some.
+        # Without noise, a regression on several lags can fit two states exactly. So act as if there is some.
         first, self.noise = size - D * (lags + 1), np.zeros((size, size))
         last_row = np.r_[: first + D, size - D : size]
         root = np.linalg.cholesky(self.prior[np.ix_(last_row, last_row)])[-D:, -D:]

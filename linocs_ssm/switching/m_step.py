@@ -13,17 +13,15 @@ from linocs_ssm.data.messages import listed, warn
 from linocs_ssm.data.spread import Spread
 from linocs_ssm.data.trials import Array
 from linocs_ssm.data.units import Scaling, Units
-from linocs_ssm.filtering.model import StateSpace
-from linocs_ssm.filtering.switching import switching_filter
 from linocs_ssm.io.schema import Saveable
 from linocs_ssm.linear.fitting import constraints_of
 from linocs_ssm.linear.objective import Dynamics
 from linocs_ssm.linear.solver import Constraints
 from linocs_ssm.lookahead.running import one_thread
-from linocs_ssm.switching.arhmm import ARHMM
+from linocs_ssm.switching.fitted import Fitted
 from linocs_ssm.switching.imputation import drawn, interpolated, missing_share
 from linocs_ssm.switching.noise import refine_noise, split_noise
-from linocs_ssm.switching.parameters import Parameters, of_states
+from linocs_ssm.switching.parameters import Parameters
 from linocs_ssm.switching.priors import Prior, residual_covariances, with_prior
 from linocs_ssm.switching.sampling import Sampler
 from linocs_ssm.switching.selection import (
@@ -46,31 +44,13 @@ PATIENCE = 12  # updates that a choice waits for the states to settle
 WARM_STEPS, COLD_STEPS = 3, 40  # of the optimiser: EM calls again, so one update need not finish
 
 
-@dataclass(frozen=True)
-class Noise:
-    """What a host's parameters leave out: how their residuals split into process and measurement noise."""
-
-    parameters: Parameters
-    model: StateSpace
-    frequencies: Array  # (K, K) of the transitions
-    sampler: Sampler | None = None
-    anchors: Array | None = None  # see `run_ahead`
-
-    def permuted(self, order: Array) -> "Noise":
-        sampler = self.sampler and replace(self.sampler, model=of_states(self.sampler.model, order))
-        parameters = Parameters(*(part[order] for part in self.parameters))
-        anchors = None if self.anchors is None else self.anchors[order]
-        frequencies = self.frequencies[np.ix_(order, order)]
-        return Noise(parameters, of_states(self.model, order), frequencies, sampler, anchors)
-
-
 @dataclass
 class _Progress:
     """What one update leaves for the next. All of it can be computed again."""
 
     models: dict[int, Dynamics] = field(default_factory=dict)  # warm starts, in standard units
     anchors: Array | None = None  # theirs, in the host's units
-    noisy: bool = False  # whether the residuals have shown measurement noise
+    noisy: bool | None = None  # whether the residuals have shown measurement noise
     waited: int = 0  # updates since the last choice
     chosen_for: Array | None = None  # the probabilities at the last choice,
     last: Array | None = None  # at the last update,
@@ -92,7 +72,7 @@ class MStep(Saveable):
     settings: Settings
     used: list[Candidate]  # what each state was last fitted with
     chosen: list[Candidate] | None = None
-    noise: Noise | None = None  # after `finish`, and throughout if there are gaps or measurement noise
+    noise: Fitted | None = None  # after `finish`, and throughout if there are gaps or measurement noise
     digest: int | None = None  # of the rows and settings of the last update
 
     @classmethod
@@ -147,7 +127,7 @@ class MStep(Saveable):
         if (digest := _digest(data, self.settings)) != self.digest:
             check_varies(data.rows)
             self.digest, progress.result, progress.filled = digest, None, None
-            progress.chosen_for = np.zeros(0)  # as if the states had moved
+            progress.noisy, progress.chosen_for = None, np.zeros(0)  # as if the states had moved
         due = self.settings.automatic and (self._is_due(probabilities) or decide)
         if not due and progress.result is not None and _shift(probabilities, progress.solved_for) < AT_REST:
             return progress.result
@@ -163,7 +143,7 @@ class MStep(Saveable):
         return new
 
     def finish(self, parameters: Parameters, data: WeightedRows, prior: Prior) -> None:
-        """Fit `noise` and `sampler` to the final parameters. Plain least squares, if asked for, has neither."""
+        """Fit the noise and the sampler to the final parameters, unless least squares was asked for."""
         filled = self._filled(parameters, data)
         anchors, self._progress = self._progress.anchors, _Progress()
         if set(self.used) <= {UNFITTED, LEAST_SQUARES} and not self.settings.automatic:
@@ -177,7 +157,7 @@ class MStep(Saveable):
         if anchors is not None:  # the filter takes their place, wherever the likelihood has accepted it
             anchors = anchors * ~model.R.any(1)[:, None, None]
         filtered = unsplit if self.settings.anchor == "observed" else model
-        self.noise = Noise(
+        self.noise = Fitted(
             Parameters(*map(np.copy, parameters)), filtered, data.frequencies(), sampler, anchors
         )
 
@@ -185,57 +165,18 @@ class MStep(Saveable):
         """Say how the host has stored the last result, if it rounds it or keeps only a part."""
         self.noise = self.noise and replace(self.noise, parameters=Parameters(*map(np.copy, parameters)))
 
-    def state_space(self, parameters: Parameters) -> StateSpace:
-        """These operators with the fitted noise, unless the residuals' covariance has been changed since."""
-        if not self.knows_noise(parameters) or self.noise is None:
-            return parameters.state_space()
-        return replace(self.noise.model, A=parameters.A, b=parameters.b, B=parameters.B)
-
-    def sampler(self, parameters: Parameters) -> Sampler | None:
-        """Likewise for samples. None where the parameters say all that is known."""
-        if not self.knows_noise(parameters) or self.noise is None or (fitted := self.noise.sampler) is None:
-            return None
-        if np.array_equal(parameters.theta, self.noise.parameters.theta):
-            return fitted
-        return replace(fitted, model=replace(fitted.model, A=parameters.A, b=parameters.b, B=parameters.B))
-
-    def anchors(self, parameters: Parameters) -> Array | None:
-        """Likewise for predictions."""
-        return self.noise.anchors if self.noise and self.knows_noise(parameters) else None
-
-    def arhmm(self, parameters: Parameters, initial: Array, transitions: Array) -> ARHMM:
-        extras = self.sampler(parameters), self.anchors(parameters)
-        return ARHMM(self.state_space(parameters), initial, transitions, *extras)
+    def fitted(self, parameters: Parameters) -> Fitted:
+        """These parameters, with their noise if this fit knows it."""
+        return (self.noise and self.noise.following(parameters)) or Fitted.plain(parameters)
 
     def log_likelihoods(self, parameters: Parameters, rows: Array, inputs: Array) -> Array:
-        """(T, K) of each row's present cells, given its state and all the rows before.
-
-        The filter mixes the states by their frequencies in the fit. So a host's own forward pass can take
-        these as if they depended on the state alone, whatever its transitions are.
-        """
-        K, progress = len(self.used), self._progress
-        at_rest = progress.result is not None and self.knows_noise(parameters)
-        key = [np.ascontiguousarray(part) for part in (parameters.theta, rows, inputs)] if at_rest else []
-        if (digest := blake2b(b"".join(key)).digest()) in progress.likelihoods:
-            return progress.likelihoods[digest].copy()
-        transitions = self.noise.frequencies if self.noise else 0.9 * np.eye(K) + 0.1 / K
-        found = switching_filter(self.state_space(parameters), rows, inputs, np.full(K, 1 / K), transitions)
-        if at_rest:
-            progress.likelihoods[digest] = found.state_log_likelihoods.copy()
-        return found.state_log_likelihoods
-
-    def noisy_likelihoods(self, parameters: Parameters, rows: Array) -> Array | None:
-        """The same without inputs. None without measurement noise, where a host's own are exact."""
-        noisy = self.state_space(parameters).R.any()
-        return self.log_likelihoods(parameters, rows, rows[:, :0]) if noisy else None
-
-    def sample(self, parameters: Parameters, states: Array, seed: Any, past: Array | None) -> Array | None:
-        """Rows (T, D) along given states, without inputs. `past` (lags, D) has the most recent row first."""
-        if (sampler := self.sampler(parameters)) is None:
-            return None
-        rng, skipped = np.random.default_rng(int(seed)), 0 if past is None else len(past)
-        start, states = sampler.start(rng) if past is None else past[::-1], np.pad(states, (skipped, 0))
-        return sampler.run(start, states, np.zeros((len(states), 0)), rng)[skipped:]
+        """Those of `Fitted`. While EM is at rest, it asks for the same ones again and again."""
+        fitted, known = self.fitted(parameters), self._progress.likelihoods
+        if self._progress.result is None or fitted is not self.noise:
+            return fitted.log_likelihoods(rows, inputs)
+        if (key := blake2b(rows.tobytes() + inputs.tobytes()).digest()) not in known:
+            known[key] = fitted.log_likelihoods(rows, inputs)
+        return known[key].copy()
 
     def with_draws(self, data: WeightedRows) -> WeightedRows:
         """The data as the last update filled them."""
@@ -249,9 +190,6 @@ class MStep(Saveable):
         if np.ndim(self.settings.support) == 3:
             self.settings = replace(self.settings, support=np.asarray(self.settings.support)[order])
         self._progress = _Progress()
-
-    def knows_noise(self, parameters: Parameters) -> bool:
-        return self.noise is not None and np.array_equal(parameters.Sigma, self.noise.parameters.Sigma)
 
     def _is_due(self, probabilities: Array) -> bool:
         """A choice costs many updates, so it waits until the states have moved and then settled."""
@@ -272,7 +210,7 @@ class MStep(Saveable):
             progress.filled_for, share = data.probabilities, missing_share(data.rows)
             progress.draws_left = int(np.ceil(4 / (1 - share) ** 2)) if share else 1
         if progress.draws_left or progress.filled is None:
-            progress.filled = drawn(data, self.state_space(parameters))
+            progress.filled = drawn(data, self.fitted(parameters).model)
             progress.draws_left -= 1
         return self.with_draws(data)
 
@@ -327,9 +265,9 @@ class MStep(Saveable):
             new = new._replace(Sigma=residual_covariances(new, filled, prior))
             self.noise = None
             # Judged by one-step residuals, unshrunk operators would lose their states to each other.
-            noisy = (self.by_state("horizon") > 1) & (self._progress.noisy or np.isnan(data.rows).any())
+            noisy = (self.by_state("horizon") > 1) & bool(self._progress.noisy or np.isnan(data.rows).any())
             if noisy.any() or np.isnan(data.rows).any():
-                self.noise = Noise(new, split_noise(new, filled, noisy), data.frequencies())
+                self.noise = Fitted(new, split_noise(new, filled, noisy), data.frequencies())
         return new
 
     def _solve(
@@ -337,11 +275,17 @@ class MStep(Saveable):
     ) -> dict[int, Dynamics]:
         """Each state's model in standard units. Sets `used`."""
         settings, wanted, progress = self.settings, {}, self._progress
-        if settings.horizon != 1 and not (one_step or progress.noisy) and (thorough or not self.chosen):
+        if (
+            settings.horizon != 1
+            and not (one_step or progress.noisy)
+            and (thorough or not self.chosen or progress.noisy is None)
+        ):
             progress.noisy = shows_noise(states.values())
         for k, own in states.items():
             known = self.chosen and self.chosen[k].horizon
-            candidate = self.chosen[k] if self.chosen and known else opening(own, settings, progress.noisy)
+            candidate = (
+                self.chosen[k] if self.chosen and known else opening(own, settings, bool(progress.noisy))
+            )
             wanted[k] = candidate.upto(1) if one_step else within_rows(candidate, own, settings)
         shared = max((candidate.horizon for candidate in wanted.values() if candidate.pooling), default=0)
         sums = {k: own.sums(max(wanted[k].horizon, shared)) for k, own in states.items()}

@@ -12,9 +12,9 @@ from linocs_ssm.linear.reading import cut
 from linocs_ssm.lookahead.running import one_thread, run_jobs
 from linocs_ssm.lookahead.search import clearly_worse, search
 from linocs_ssm.switching.arhmm import ARHMM
+from linocs_ssm.switching.fitting import Fit
 from linocs_ssm.switching.imputation import interpolated
 from linocs_ssm.switching.initialization import first_guess
-from linocs_ssm.switching.m_step import MStep
 from linocs_ssm.switching.parameters import Parameters
 from linocs_ssm.switching.priors import Prior
 from linocs_ssm.switching.selection import POOLINGS, SCORED_STEPS, Candidate
@@ -23,6 +23,7 @@ from linocs_ssm.switching.windows import WeightedRows
 
 SCORED_BLOCKS = 8
 TOLERANCE = 5e-5  # change of the log likelihood, for each cell, at which EM has converged
+CYCLE = 2  # iterations
 STICKINESS = 100  # stays in each state that are added to those seen
 BASELINE_ITERATIONS = 5
 
@@ -54,46 +55,38 @@ class Task:
 
     def run(self, job: tuple[Size, int]) -> Run:
         """One start of EM, for a size and a seed."""
-        size, seed = job
-        rng = np.random.RandomState(seed)
-        return self.run_from(
-            first_guess(self.trials, self.inputs, size.n_states, "random", rng, size.lags), size.lags
-        )
+        (lags, K), rng = job[0], np.random.RandomState(job[1])
+        return self.run_from(first_guess(self.trials, self.inputs, K, "random", rng, lags), lags)
 
     def run_from(self, probabilities: Sequence[Array], lags: int) -> Run:
         K, D, M = probabilities[0].shape[1], self.trials[0].shape[1], self.inputs[0].shape[1]
-        step, data = (
-            MStep.of(K, self.settings),
-            WeightedRows.of(self.trials, self.inputs, probabilities, lags),
-        )
-        parameters = step.start(Parameters.blank(K, D, M, lags), data, Prior())
+        fit = Fit(self.trials, self.inputs, Parameters.blank(K, D, M, lags), self.settings)
         # 2 (D + 1) rows' worth of prior on the noise, so that no state can collapse onto a few rows.
-        prior = Prior(
-            scatter=2 * (D + 1) * np.diag(np.einsum("kii->i", parameters.Sigma) / K), count=2 * (D + 1)
-        )
+        variances = np.einsum("kii->i", fit.start(probabilities).Sigma) / K
+        fit.prior = Prior(scatter=2 * (D + 1) * np.diag(variances), count=2 * (D + 1))
         initial, transitions = np.full(K, 1 / K), 0.95 * np.eye(K) + 0.05 / K
         history, converged = [-np.inf], False
         while not converged and len(history) <= self.max_iter:
-            arhmm = step.arhmm(parameters, initial, transitions)
+            arhmm = fit.fitted.arhmm(initial, transitions)
             probabilities, counts, totals = zip(*map(arhmm.smooth, self.trials, self.inputs), strict=True)
             history.append(float(sum(totals)))
-            still = abs(history[-1] - history[-2]) < TOLERANCE * data.rows.size
-            converged, last = still and not step.undecided, len(history) > self.max_iter
-            data = WeightedRows.of(self.trials, self.inputs, probabilities, lags)
-            parameters = step.update(parameters, data, prior, decide=(still or last) and step.undecided)
+            # The likelihood need not rise, so EM may circle its end point.
+            still = (
+                min(abs(history[-1] - np.array(history[-CYCLE - 1 : -1]))) < TOLERANCE * fit.data.rows.size
+            )
+            converged = still and not fit.step.undecided
+            fit.update(probabilities, decide=still and fit.step.undecided)
             transitions = sum(counts) + STICKINESS * np.eye(K) + 1e-8
             transitions /= transitions.sum(1, keepdims=True)
             initial = np.vstack(probabilities).mean(0)
-        step.finish(parameters, data, prior)
-        arhmm = step.arhmm(parameters, initial, transitions)
+        fit.finish()
+        arhmm = fit.fitted.arhmm(initial, transitions)
         probabilities = [smoothed for smoothed, _, _ in map(arhmm.smooth, self.trials, self.inputs)]
         order = np.argsort(-np.bincount(np.vstack(probabilities).argmax(1), minlength=K), kind="stable")
-        step.permute(order)
-        parameters = Parameters(*(own[order] for own in parameters))
-        arhmm = step.arhmm(parameters, initial[order], transitions[np.ix_(order, order)])
-        probabilities = [own[:, order] for own in probabilities]
-        data = WeightedRows.of(self.trials, self.inputs, probabilities, lags)
-        return Run(arhmm, probabilities, _idle_states(parameters, data), step.used, history[1:], converged)
+        fitted, probabilities = fit.fitted.permuted(order), [own[:, order] for own in probabilities]
+        idle = _idle_states(fitted.parameters, WeightedRows.of(self.trials, self.inputs, probabilities, lags))
+        arhmm = fitted.arhmm(initial[order], transitions[np.ix_(order, order)])
+        return Run(arhmm, probabilities, idle, [fit.step.used[k] for k in order], history[1:], converged)
 
     def errors(self, arhmm: ARHMM, truths: Sequence[Array], steps: int) -> Array:
         """(rows, steps) squared errors in predicting the trials, on the cells that `truths` has."""

@@ -11,6 +11,7 @@ from dynamax.hidden_markov_model.models import arhmm as stock
 
 from linocs_adapters.dynamax.arguments import batches, is_traced, take_settings
 from linocs_adapters.dynamax.emissions import Fitting, knowing_the_noise
+from linocs_ssm.switching.fitted import Fitted
 from linocs_ssm.switching.m_step import MStep
 
 REFINEMENT_ROUNDS = 5
@@ -82,7 +83,7 @@ class LinearAutoregressiveHMM(stock.LinearAutoregressiveHMM):
         part.finish()
         self._steps.append(step := part.fit.step)
         self.horizon_, self.ridge_, self.anchor_, self.pooling_ = map(np.array, zip(*step.used, strict=True))
-        self.noise_variance_ = step.state_space(part.fit.parameters).R.copy()
+        self.noise_variance_ = part.fit.fitted.model.R.copy()
         return fitted._replace(emissions=jax.tree.map(jnp.asarray, part.current())), log_probabilities
 
     def fit_sgd(
@@ -116,11 +117,11 @@ class LinearAutoregressiveHMM(stock.LinearAutoregressiveHMM):
         """
         states, rows = super().sample(params, key, num_timesteps, prev_emissions)
         given = states, jax.random.bits(jax.random.fold_in(key, 1)), prev_emissions
-        return states, knowing_the_noise(self._steps, params.emissions, rows, MStep.sample, *given)
+        return states, knowing_the_noise(self._steps, params.emissions, rows, Fitted.sample, *given)
 
     def _inference_args(self, params: Any, emissions: Any, inputs: Any) -> tuple[Any, Any, Any]:
         initial, transitions, own = super()._inference_args(params, emissions, inputs)
-        filtered = knowing_the_noise(self._steps, params.emissions, own, MStep.noisy_likelihoods, emissions)
+        filtered = knowing_the_noise(self._steps, params.emissions, own, Fitted.noisy_likelihoods, emissions)
         return initial, transitions, filtered
 
     def _start(self, params: Any, props: Any, batch: jax.Array) -> tuple[Fitting, Any]:

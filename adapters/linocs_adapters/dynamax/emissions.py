@@ -8,6 +8,7 @@ import numpy as np
 from dynamax.hidden_markov_model.models.arhmm import LinearAutoregressiveHMMEmissions
 from jax.experimental import io_callback
 
+from linocs_ssm.switching.fitted import Fitted
 from linocs_ssm.switching.fitting import Fit
 from linocs_ssm.switching.m_step import MStep
 from linocs_ssm.switching.parameters import Parameters
@@ -61,20 +62,21 @@ def parameters_of(emissions: Any) -> Parameters:
     return Parameters(A, b, np.zeros((*b.shape, 0)), Sigma)
 
 
-def fitted_by(steps: Sequence[MStep], parameters: Parameters) -> MStep | None:
-    """The fit that knows the noise of these parameters."""
-    return next((step for step in reversed(steps) if step.knows_noise(parameters)), None)
+def fitted_by(steps: Sequence[MStep], emissions: Any) -> Fitted:
+    """With their noise, if one of these fits knows it."""
+    parameters = parameters_of(emissions)
+    known = (step.noise and step.noise.following(parameters) for step in reversed(steps))
+    return next(filter(None, known), None) or Fitted.plain(parameters)
 
 
 def knowing_the_noise(
     steps: Sequence[MStep], emissions: Any, stock: jax.Array, ours: Callable[..., Any], *arrays: Any
 ) -> jax.Array:
-    """`ours(step, parameters, *arrays)` if a fit knows the noise, or else `stock`. Its gradient is kept."""
+    """`ours(fitted, *arrays)`, or `stock` where that is None. The gradient is always that of `stock`."""
 
     def call(*given: Any) -> Any:
         emissions, default, *arrays = jax.tree.map(np.asarray, given)
-        step = fitted_by(steps, parameters := parameters_of(emissions))
-        result = step and ours(step, parameters, *arrays)
+        result = ours(fitted_by(steps, emissions), *arrays)
         return default if result is None else result.astype(default.dtype)
 
     if not steps:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from linocs_adapters.dynamax.arguments import admit, in_numpy
-from linocs_adapters.dynamax.emissions import fitted_by, parameters_of
+from linocs_adapters.dynamax.emissions import fitted_by
 from linocs_ssm.data.options import check_count
 from linocs_ssm.data.trials import Array, Trials, as_inputs
 from linocs_ssm.filtering.model import StateSpace
 from linocs_ssm.lookahead.scores import r_squared
-from linocs_ssm.switching.arhmm import ARHMM
 from linocs_ssm.switching.forecasts import Readout, linear_predictions
 
 
@@ -58,10 +57,8 @@ def score_by_horizon(
 
 
 def _switching(params: Any, trials: Trials, model: Any) -> list[Iterator[Array]]:
-    parameters = parameters_of(params.emissions)
     chain = np.asarray(params.initial.probs), np.asarray(params.transitions.transition_matrix)
-    step = fitted_by(getattr(model, "_steps", []), parameters)
-    arhmm = step.arhmm(parameters, *chain) if step else ARHMM(parameters.state_space(), *chain)
+    arhmm = fitted_by(getattr(model, "_steps", []), params.emissions).arhmm(*chain)
     return [(mean for mean, _ in arhmm.predictions(rows, rows[:, :0])) for rows in trials.arrays]
 
 

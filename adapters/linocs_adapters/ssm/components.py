@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 from linocs_adapters.ssm import host
 from linocs_ssm.data.options import check_choice, check_count
 from linocs_ssm.data.trials import Array
-from linocs_ssm.filtering.model import StateSpace
 from linocs_ssm.io.legacy.switching import upgrade_component
+from linocs_ssm.switching.fitted import Fitted
 from linocs_ssm.switching.initialization import first_guess
 from linocs_ssm.switching.m_step import UNFITTED, MStep
 from linocs_ssm.switching.parameters import Parameters
@@ -74,11 +74,11 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
 
     @property
     def noise_variance_(self) -> Array:
-        return state_space_of(self).R.copy()
+        return fitted_of(self).model.R.copy()
 
     @property
     def process_covariance_(self) -> Array:
-        return state_space_of(self).Q.copy()
+        return fitted_of(self).model.Q.copy()
 
     @property
     def params(self) -> Any:
@@ -294,10 +294,10 @@ def parameters_of(part: Any) -> Parameters:
     return Parameters(part.As, part.bs, part.Vs, Sigma)
 
 
-def state_space_of(part: Any) -> StateSpace:
+def fitted_of(part: Any) -> Fitted:
     """With the measurement noise that a fit has found, if any."""
     parameters = parameters_of(part)
-    return part._step.state_space(parameters) if isinstance(part, Lookahead) else parameters.state_space()
+    return part._step.fitted(parameters) if isinstance(part, Lookahead) else Fitted.plain(parameters)
 
 
 def _is_between(value: Any, one: Array | None, other: Any) -> bool:

@@ -8,7 +8,7 @@ from autograd.tracer import isbox
 
 from linocs_adapters.ssm import host
 from linocs_adapters.ssm.arguments import Data, admit, build, refuse_options, warn_if_stock, with_steps
-from linocs_adapters.ssm.components import Lookahead, parameters_of
+from linocs_adapters.ssm.components import Lookahead, fitted_of, parameters_of
 from linocs_adapters.ssm.host import ssm
 from linocs_ssm.data.options import check_horizon
 from linocs_ssm.switching.sampling import RowSampler
@@ -107,7 +107,7 @@ class HMM(ssm.HMM):
         added at the end. Without a `prefix` or a preset `mu_init`, the sample begins as a training trial did.
         """
         part = self.observations
-        sampler = part._step.sampler(parameters_of(part)) if isinstance(part, Lookahead) else None
+        sampler = fitted_of(part).sampler if isinstance(part, Lookahead) else None
         if sampler is None or not with_noise:
             return super().sample(T, prefix, input, tag, with_noise)
         draws = RowSampler(sampler, np.random, getattr(part, "nus", None))

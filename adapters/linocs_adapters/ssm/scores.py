@@ -9,7 +9,7 @@ import numpy as np
 
 from linocs_adapters.ssm import host
 from linocs_adapters.ssm.arguments import admit
-from linocs_adapters.ssm.components import Lookahead, has_operator, parameters_of, state_space_of
+from linocs_adapters.ssm.components import Lookahead, fitted_of, has_operator, parameters_of
 from linocs_ssm.data.options import check_count
 from linocs_ssm.data.trials import Array
 from linocs_ssm.filtering.model import StateSpace
@@ -51,7 +51,7 @@ def _observed(model: Any, rows: Array, inputs: Array, tag: Any) -> Iterator[Arra
     if not mask.all() and has_operator(part) and not isinstance(part, Lookahead):
         raise ValueError("datas has gaps, which ssm's own autoregressive observations cannot take.")
     states = getattr(model, "state_map", np.arange(model.K))  # an HSMM counts durations in substates
-    space = state_space_of(part) if has_operator(part) else _of_means(part, tag)
+    space = fitted_of(part).model if has_operator(part) else _of_means(part, tag)
     space, transitions = _with_inputs(of_states(space, states), inputs), _transitions(model, tag)
     if len(rows) <= space.lags:
         return repeat(np.full(rows.shape, np.nan))
@@ -62,7 +62,7 @@ def _observed(model: Any, rows: Array, inputs: Array, tag: Any) -> Iterator[Arra
         shown = np.nan_to_num(rows).astype(int if isinstance(part, _COUNTS) else float)
         densities = part.log_likelihoods(shown, inputs, mask, tag)[:, states]
         filtered = Mixture(filter_states(densities, initial, matrices)[0], filtered.means)
-    anchors = part._step.anchors(parameters_of(part)) if isinstance(part, Lookahead) else None
+    anchors = fitted_of(part).anchors if isinstance(part, Lookahead) else None
     ahead = predictions(space, filtered, transitions, inputs, None if anchors is None else anchors[states])
     return (padded(mixture.recorded(space)[0], len(rows)) for mixture in ahead)
 
