@@ -5,15 +5,13 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 from pydmd import BOPDMD
-from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
 from statsmodels.tsa.api import VAR
-from switching import arhmm, mixed, slds
+from switching import speed_jobs
 from tables import publish
 
 from linocs_ssm import DecomposedLinocs, LinearLinocs, SwitchingLinocs, TimeVaryingLinocs, synthetic
@@ -60,7 +58,13 @@ Each time is the best of a few runs, after any compiling, and ratios move by a t
 error is the Frobenius distance from the true operator, unless the row says otherwise. BOPDMD is PyDMD's.
 """
     header = ["Job", "Peer", "Our seconds", "Ours / peer", "Our error", "Peer's error"]
-    publish("speed", "Time beside other tools", method, header, [*linear_peers(), *switching_peers()])
+    publish(
+        "speed",
+        "Time beside other tools",
+        method,
+        header,
+        [*linear_peers(), *(compare(*job, float) for job in speed_jobs())],
+    )
 
 
 def linear_peers():
@@ -126,28 +130,6 @@ def linear_peers():
         fixed(50_000),
         error,
     )
-
-
-def switching_peers():
-    system = synthetic.switching(noise=0.5, random_state=0)
-    latent, mixing, channels = mixed(0)
-
-    def arhmm_error(options):
-        return _distance(arhmm(system.y, 3, 0, options).observations.As, system.A)
-
-    def slds_error(options):
-        model = slds(channels, 0, options)[0]
-        change = mixing.T @ model.emissions.Cs[0]
-        return _distance(change @ model.dynamics.As @ np.linalg.inv(change), latent.A)
-
-    jobs = {"AR-HMM, 3,000 × 3, 40 iterations": arhmm_error, "SLDS, 1,500 × 8, 25 iterations": slds_error}
-    for job, error in jobs.items():
-        yield compare(job, "stock ssm", partial(error, {}), partial(error, None), float)
-
-
-def _distance(found, true):
-    distances = np.linalg.norm(found[:, None] - true, axis=(2, 3))
-    return distances[linear_sum_assignment(distances)].mean()
 
 
 def growth():

@@ -20,15 +20,15 @@ from tables import publish
 
 import linocs_adapters.ssm as lookahead
 from linocs_adapters.ssm import host
-from linocs_ssm import LinearLinocs, SwitchingLinocs, synthetic
+from linocs_ssm import LinearLinocs, synthetic
 from linocs_ssm.data.lags import companion
 from linocs_ssm.lookahead.running import one_thread
 
-SEEDS = range(5)
+SEEDS = range(3)
 TRAINING, HELD_OUT = 2000, 1000
 TRIALS = ("13_29", "13_30", "14_06", "14_14", "13_31", "14_20")
 VERSION = "PyPI release" if host.RELEASE else "repository version"
-PAIRS = f"Each pair is the stock fit, then the same script with the import changed: medians of {len(SEEDS)} seeds."
+PAIRS = f"Each pair is the stock fit, then ours with the import changed: medians of {len(SEEDS)} seeds."
 
 
 def fit(family, sizes, y, seed, options, num_iters, inputs=None, lags=1, **arguments):
@@ -118,9 +118,7 @@ def simulated():
     noisy = partial(driven, noise=0.4)
     cases = {
         "Rotations, noise 0.5": (rotations, {}),
-        "The same with diagonal noise": (rotations, {"observations": "diagonal_ar"}),
         "The same with Student's t": (rotations, {"observations": "robust_ar"}),
-        "The same in trials of 50 rows": (rotations, {"trials": 40}),
         "Driven, noise 0.4": (noisy, {}),
         "The same with two inputs": (partial(noisy, M=2), {"M": 2}),
         "The same with two lags": (partial(noisy, lags=2), {"lags": 2}),
@@ -130,13 +128,10 @@ def simulated():
         "The same with heavy tails, and Student's t": (partial(driven, dof=3), {"observations": "robust_ar"}),
     }
 
-    def measure(make, seed, options, trials=1, **arguments):
+    def measure(make, seed, options, **arguments):
         system = make(seed)
         u = getattr(system, "u", system.y[:, :0])
-        (train, inputs), test = (
-            (np.split(own[:TRAINING], trials) for own in (system.y, u)),
-            slice(TRAINING, None),
-        )
+        train, inputs, test = [system.y[:TRAINING]], [u[:TRAINING]], slice(TRAINING, None)
         model, seconds = timed(partial(arhmm, train, 3, seed, options, inputs=inputs, **arguments))
         right = match(system.states[test], model.most_likely_states(system.y[test], u[test]))
         likelihood, _, ahead = predictive(model, [system.y[test]], [u[test]])
@@ -144,9 +139,9 @@ def simulated():
 
     method = f"""
 {PAIRS} ssm is its {VERSION}, with sticky transitions and 40 iterations. Three states take turns in
-{TRAINING:,} rows of 3 channels, and {HELD_OUT:,} more are held out for the states, the likelihood and R². The
-rotations are `synthetic.switching`. The driven systems have random operators and process noise. Measurement noise
-is a share of each channel's spread, and the operator error is the Frobenius distance.
+{TRAINING:,} rows of 3 channels, and {HELD_OUT:,} more are held out for the states, the likelihood and R².
+The rotations are `synthetic.switching`. The driven systems have random operators and process noise.
+Measurement noise is a share of each channel's spread, and the operator error is the Frobenius distance.
 """
     header = [
         "System",
@@ -199,18 +194,17 @@ def recordings():
         def measure(seed, options):
             return predictive(arhmm(train, K, seed, options), test)
 
-        models = SwitchingLinocs(K), LinearLinocs(max_horizon=10)
-        others = [model.fit(train).score_by_horizon(test).mean() for model in models]
-        return [K, *pairs(measure), medians(measure, {"horizon": 1})[2], *others]
+        linear = LinearLinocs(max_horizon=10).fit(train).score_by_horizon(test).mean()
+        return [K, *pairs(measure), measure(0, {"horizon": 1})[2], linear]
 
     method = f"""
-{PAIRS} ssm is its {VERSION}, with sticky transitions and 40 iterations. All scores are of held-out rows: two
-trials of six for motion capture, and otherwise the last 30%. The last three columns are R² over steps 1 to 10: of
-our AR-HMM with `horizon=1` and its own best ridge, and of one fit each of `SwitchingLinocs` and `LinearLinocs`.
-An R² far below 0 comes from a state whose operator is unstable.
+{PAIRS} ssm is its {VERSION}, with sticky transitions and 40 iterations. All scores are of held-out rows:
+two trials of six for motion capture, and otherwise the last 30%. The last two columns are R² over steps 1 to
+10 of one fit each: of our AR-HMM with `horizon=1` and its own best ridge, and of a single linear model. An R²
+far below 0 comes from a state whose operator is unstable.
 """
     header = ["Recording", "States", "Log likelihood a row", "R², step 1", "R², steps 1 to 10"]
-    header += ["One step", "SwitchingLinocs", "LinearLinocs"]
+    header += ["One step", "LinearLinocs"]
     rows = [[name, *row(*case)] for name, case in cases.items()]
     publish("switching_recordings", "The AR-HMM on real recordings", method, header, rows)
 
@@ -225,8 +219,8 @@ def labels():
         return match(actions, found), adjusted_rand_score(actions, found)
 
     method = f"""
-Twelve states on six trials from the CMU Graphics Lab Motion Capture Database, against the twelve action labels of
-Fox, Hughes, Sudderth and Jordan (2014). Medians of {len(SEEDS)} seeds.
+Twelve states on six trials from the CMU Graphics Lab Motion Capture Database, against the twelve action
+labels of Fox, Hughes, Sudderth and Jordan (2014). Medians of {len(SEEDS)} seeds.
 """
     fits = {f"ssm's {VERSION}": None, "Ours, `horizon=1`": {"horizon": 1}, "Ours": {}}
     rows = [[name, *medians(measure, options)] for name, options in fits.items()]
@@ -258,12 +252,11 @@ def dynamax():
 
     cases = {
         "Rotations, noise 0.5": rotations,
-        "Driven, noise 0.4": partial(driven, noise=0.4),
         "Driven, no measurement noise": driven,
     }
     method = f"""
-{PAIRS} Both run 40 iterations in float32, from `initialize(method="kmeans")`. The systems and the scores are those
-of the comparison with ssm.
+{PAIRS} Both run 40 iterations in float32, from `initialize(method="kmeans")`. The systems and the scores
+are those of the comparison with ssm.
 """
     header = ["System", "Operator error", "States right", "Log likelihood a row", "R², steps 1 to 10"]
     rows = [[name, *pairs(partial(measure, make), False, True)] for name, make in cases.items()]
@@ -288,20 +281,21 @@ def lgssm():
         train, test = np.split(y.astype(np.float32), [TRAINING])
         params = model.initialize(jax.random.PRNGKey(seed), emissions=train if from_data else None)[0]
         results = []
-        for tens in range(21):
-            if tens in (1, 5, 20):
+        for tens in range(1, 11):
+            params = ten_more(params, train)
+            if tens in (1, 10):
                 found = np.sort_complex(np.linalg.eigvals(np.asarray(params.dynamics.weights)))
                 results.append([abs(found - values).max(), likelihood(params, test) / HELD_OUT])
-            params = ten_more(params, train)
         return np.transpose(results).ravel()
 
     method = f"""
-`LinearGaussianSSM(2, 10)` on {TRAINING:,} rows of a damped rotation, and {HELD_OUT:,} more for the likelihood. The
-noise is its standard deviation, and the latents' is 1. Both starts are followed by dynamax's own EM, for 10, 50
-and 200 iterations. Medians of {len(SEEDS)} seeds.
+`LinearGaussianSSM(2, 10)` on {TRAINING:,} rows of a damped rotation, and {HELD_OUT:,} more for the
+likelihood. The noise is its standard deviation, and the latents' is 1. Both starts are followed by
+dynamax's own EM, for 10 and
+for 100 iterations. Medians of {len(SEEDS)} seeds.
 """
     rows = []
-    for noise in (1, 3, 6):
+    for noise in (1, 4):
         for name, from_data in (("dynamax's", False), ("from the data", True)):
             errors, likelihoods = np.split(medians(measure, noise, from_data), 2)
             rows.append(

@@ -14,13 +14,16 @@ from linocs_ssm.data.options import check_count, check_horizon, check_support
 from linocs_ssm.data.trials import Array, Trials
 from linocs_ssm.filtering.kalman import free_run
 from linocs_ssm.linear.fitting import Options
+from linocs_ssm.linear.report import MUCH
 from linocs_ssm.linear.selection import choose_lags
 from linocs_ssm.lookahead.estimator import LookaheadEstimator, Prediction, TrainingData, finite_run
 from linocs_ssm.lookahead.running import draw_seed
 from linocs_ssm.lookahead.weights import Weights
 from linocs_ssm.switching.arhmm import ARHMM
 from linocs_ssm.switching.settings import Settings
-from linocs_ssm.switching.training import Run, Task, train
+from linocs_ssm.switching.training import MORE_LAGS, Run, Size, Task, gain_from_more_lags, train
+
+LAGS = (1, 2, 3, 4, 8)
 
 
 class SwitchingLinocs(LookaheadEstimator):
@@ -34,6 +37,8 @@ class SwitchingLinocs(LookaheadEstimator):
     ----------
     n_states : int or "auto"
         "auto" adds states, up to `max_states`, while they clearly improve the predictions of held-out blocks.
+    lags, input_lags : int or "auto"
+        "auto" chooses them along with the number of states, by the same rule.
     pooling : float or "auto"
         The share of each state's evidence that comes from the rows of all states, from 0 to 1. It keeps
         states with few rows from overfitting. "auto" chooses it with the ridge, or is 0 if that is given.
@@ -74,10 +79,13 @@ class SwitchingLinocs(LookaheadEstimator):
 
     _schema: ClassVar[dict[str, Any]] = {
         "arhmm": ("_arhmm_", ARHMM),  # in standard units
+        "gain_from_more_lags": "_lag_gain_",
         "shares": "_shares_",  # of the training rows in each state
         **{name: f"{name}_" for name in ("n_states", "lags", "input_lags", "pooling")},
         **{name: f"{name}_" for name in ("states", "transition_matrix", "noise_variance")},
     }
+
+    _lag_gain_ = 0.0
 
     def __init__(
         self,
@@ -215,6 +223,11 @@ class SwitchingLinocs(LookaheadEstimator):
                 f"Held-out R² over steps 1 to {len(self.heldout_['steps'])}: {mean['model']}. With one-step "
                 f"operators: {mean['least_squares']} by least squares, {mean['one_step_ridge']} with a ridge."
             )
+        if self._lag_gain_ > MUCH:
+            advice = 'lags="auto"' + ', input_lags="auto"' * bool(self.n_inputs_)
+            lines.append(
+                f"More lags would remove about {self._lag_gain_:.0%} of the one-step error: try {advice}."
+            )
         return "\n".join(lines + ["EM did not converge: raise max_iter."] * (not self.converged_))
 
     def _fit(self, data: TrainingData) -> None:
@@ -223,46 +236,64 @@ class SwitchingLinocs(LookaheadEstimator):
         check_count("n_restarts", self.n_restarts)
         settings = Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
         seeds = np.random.default_rng(draw_seed(self.random_state)).integers(2**32, size=self.n_restarts)
-        trials, live, fewest = (
-            data.trials,
-            data.units.channels.live,
-            1 if isinstance(self.lags, str) else self.lags,
-        )
-        check_horizon(settings.horizon, trials.lengths, fewest)
-        if (support := check_support(self.support, trials.labels, fewest)) is not None:
-            settings.support = support[live][:, np.tile(live, fewest)]
-        # One linear system needs more lags than several do, to follow their changes. So it sets the limit.
-        most, self.input_lags_ = self._linear_lags(data)
-        size = trials.n_channels * most + data.inputs.n_channels * self.input_lags_
+        trials, live, M = data.trials, data.units.channels.live, int(data.units.inputs.live.sum())
+        lags, input_lags, likely = self._lags_to_try(data)
+        check_horizon(settings.horizon, trials.lengths, lags[0])
+        if (support := check_support(self.support, trials.labels, lags[0])) is not None:
+            settings.support = support[live][:, np.tile(live, lags[0])]
+        width = trials.n_channels * lags[-1] + M * input_lags[-1]
         check_memory(
-            8 * (300 * size**2 + 12 * sum(trials.lengths) * size),
-            f"A switching fit of {trials.n_channels} channels with lags={most}",
+            8 * (300 * width**2 + 12 * sum(trials.lengths) * width),
+            f"A switching fit of {trials.n_channels} channels with lags={lags[-1]}",
             "Pass fewer channels, such as their principal components, or fewer lags.",
         )
         driven = self._known_inputs(data.inputs.arrays if self.n_inputs_ else None, trials.lengths)
-        rows, inputs = zip(*map(self._standard, trials.arrays, driven), strict=True)
-        grids = {
-            "n_states": range(1, self.max_states + 1) if isinstance(self.n_states, str) else [self.n_states],
-            "lags": sorted({fewest, most, *(n for n in (2, 4, 8) if fewest < n < most)}),
-        }
-        task = Task(list(rows), list(inputs), settings, self.max_iter)
-        run, self.heldout_ = train(task, grids, seeds.tolist(), self.n_jobs)
+        rows = [data.units.forward(y) for y in trials.arrays]
+
+        def stacked(count: int) -> list[Array]:
+            return [stack_inputs(data.units.inputs.forward(u), count) for u in driven]
+
+        counts = range(1, self.max_states + 1) if isinstance(self.n_states, str) else [self.n_states]
+        grids = {"n_states": counts, "lags": lags, "n_columns": [M * count for count in input_lags]}
+        task, first = (
+            Task(rows, stacked(input_lags[-1]), settings, self.max_iter),
+            Size(counts[0], lags[0], M * likely),
+        )
+        run, self.heldout_ = train(task, grids, first, seeds.tolist(), self.n_jobs)
+        self.input_lags_ = run.arhmm.model.B.shape[2] // M if M else likely
+        if self.heldout_ is not None and (self.lags != "auto" or (M and self.input_lags != "auto")):
+            self._lag_gain_ = gain_from_more_lags(run, rows, stacked(self.input_lags_ + MORE_LAGS))
         self._keep(run, trials)
         self._report_convergence(run.converged, self.max_iter)
 
-    def _linear_lags(self, data: TrainingData) -> tuple[int, int]:
-        complete = data.spreads[0].is_complete(data.units.channels.live)
+    def _lags_to_try(self, data: TrainingData) -> tuple[list[int], list[int], int]:
+        """The grids of lags and of input lags, and the input lags that one linear system takes.
+
+        That system mostly needs more lags than several do, to follow their changes. But effects that have
+        opposite signs in two states are hidden from it, so a few are tried whatever it takes.
+        """
+        complete, trials = data.spreads[0].is_complete(data.units.channels.live), data.trials
         options = Options(lags=self.lags, input_lags=self.input_lags, fit_offset=self.fit_offset)
-        options = choose_lags(options, data.units, data.trials, data.inputs, complete=complete)
-        return options.lags, options.input_lags
+        linear = choose_lags(options, data.units, trials, data.inputs, complete=complete)
+        room = min(
+            4, max(trials.lengths) // 4, sum(trials.lengths) // (20 * (trials.n_channels + self.n_inputs_))
+        )
+
+        def grid(given: Any, most: int, widen: bool) -> list[int]:
+            limit = max(most, room * widen)
+            return sorted({most, *(n for n in LAGS if n <= limit)}) if given == "auto" else [most]
+
+        driven = bool(data.units.inputs.live.any())
+        return (
+            grid(self.lags, linear.lags, True),
+            grid(self.input_lags, linear.input_lags, driven),
+            linear.input_lags,
+        )
 
     def _keep(self, run: Run, trials: Trials) -> None:
         self._arhmm_, model = run.arhmm, run.arhmm.model
-        self.n_states_, self.lags_, self.transition_matrix_ = (
-            len(model.A),
-            model.lags,
-            run.arhmm.transitions.copy(),
-        )
+        self.n_states_, self.lags_ = len(model.A), model.lags
+        self.transition_matrix_ = run.arhmm.transitions.copy()
         self.states_ = trials.per_row([own.argmax(1) for own in run.probabilities])
         self._shares_ = np.eye(self.n_states_)[np.vstack(run.probabilities).argmax(1)].mean(0)
         self.A_, self.b_, self.B_ = self._units_.restore(model.A, model.b, model.B)

@@ -135,6 +135,10 @@ class MStep(Saveable):
         if prior.dof is not None:
             filled = filled.with_outliers(parameters, prior.dof)
         new = self._fit(parameters, data, filled, prior, due=due)
+        if due and filled.gaps:  # the draws came from a fit that may have learned the held-out rows by heart
+            new = self._fit(
+                new, data, replace(self._filled(new, data), precisions=filled.precisions), prior, due=True
+            )
         # One step is cheap and exact, and under heavy tails the weights move with the parameters.
         final = self.by_state("horizon").max() > 1 and prior.dof is None and not progress.draws_left
         converged = final and all(model.converged for model in progress.models.values())

@@ -137,7 +137,8 @@ def choose(
 
 
 def _search(folds: "_CrossValidation", group: list[int], sustained: bool) -> Candidate:
-    """By the shared rule. Among ties, the least error at no less than the natural horizon.
+    """By the shared rule. Among ties: the shortest horizon, or under measurement noise none shorter than the
+    natural one. Then the least error, with a small toll on each setting that is not the expected one.
 
     The states were found with the held-out rows in view, which flatters fits that lean on a state's own rows.
     So states whose rows are few enough to want a ridge also pool, unless that is clearly worse.
@@ -160,9 +161,7 @@ def _search(folds: "_CrossValidation", group: list[int], sustained: bool) -> Can
     start = opening(largest, settings, noisy)
     if settings.ridge == "auto":
         start = start._replace(ridge=_scarcity(largest))
-    if (
-        sustained and noisy
-    ):  # each further step averages noise out, so the longest horizon need only beat the shortest
+    if sustained and noisy:  # each step averages more noise out, so the longest need only beat the shortest
         grids |= {"horizon": sorted({horizons[0], top}), "anchor": ["denoised"]}
         grids |= {} if start.ridge else {"ridge": [0.0], "pooling": [0.0]}
     grids = {name: grid for name, grid in grids.items() if getattr(settings, name) == "auto"}

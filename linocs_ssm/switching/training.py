@@ -8,7 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from linocs_ssm.data.trials import Array
+from linocs_ssm.filtering.kalman import kalman_filter
+from linocs_ssm.linear.objective import squared_errors
 from linocs_ssm.linear.reading import cut
+from linocs_ssm.linear.solver import least_squares
 from linocs_ssm.lookahead.running import one_thread, run_jobs
 from linocs_ssm.lookahead.search import clearly_worse, search
 from linocs_ssm.switching.arhmm import ARHMM
@@ -19,18 +22,20 @@ from linocs_ssm.switching.parameters import Parameters
 from linocs_ssm.switching.priors import Prior
 from linocs_ssm.switching.selection import POOLINGS, SCORED_STEPS, Candidate
 from linocs_ssm.switching.settings import Settings
-from linocs_ssm.switching.windows import WeightedRows
+from linocs_ssm.switching.windows import WeightedRows, Windows
 
 SCORED_BLOCKS = 8
 TOLERANCE = 5e-5  # change of the log likelihood, for each cell, at which EM has converged
 CYCLE = 2  # iterations
 STICKINESS = 100  # stays in each state that are added to those seen
 BASELINE_ITERATIONS = 5
+MORE_LAGS = 3
 
 
 class Size(NamedTuple):
-    lags: int
     n_states: int
+    lags: int
+    n_columns: int  # of the stacked inputs, with the most recent first
 
 
 class Run(NamedTuple):
@@ -53,10 +58,14 @@ class Task:
     settings: Settings
     max_iter: int
 
+    def with_inputs(self, n_columns: int) -> "Task":
+        return replace(self, inputs=[u[:, :n_columns] for u in self.inputs])
+
     def run(self, job: tuple[Size, int]) -> Run:
         """One start of EM, for a size and a seed."""
-        (lags, K), rng = job[0], np.random.RandomState(job[1])
-        return self.run_from(first_guess(self.trials, self.inputs, K, "random", rng, lags), lags)
+        (K, lags, n_columns), seed = job
+        task, rng = self.with_inputs(n_columns), np.random.RandomState(seed)
+        return task.run_from(first_guess(task.trials, task.inputs, K, "random", rng, lags), lags)
 
     def run_from(self, probabilities: Sequence[Array], lags: int) -> Run:
         K, D, M = probabilities[0].shape[1], self.trials[0].shape[1], self.inputs[0].shape[1]
@@ -90,8 +99,8 @@ class Task:
 
     def errors(self, arhmm: ARHMM, truths: Sequence[Array], steps: int) -> Array:
         """(rows, steps) squared errors in predicting the trials, on the cells that `truths` has."""
-        truth = np.vstack(truths)
-        guesses = islice(zip(*map(arhmm.predictions, self.trials, self.inputs), strict=True), steps)
+        truth, inputs = np.vstack(truths), self.with_inputs(arhmm.model.B.shape[2]).inputs
+        guesses = islice(zip(*map(arhmm.predictions, self.trials, inputs), strict=True), steps)
         with np.errstate(over="ignore", invalid="ignore"):
             misses = (
                 np.where(np.isnan(truth), 0, truth - np.vstack([own[0] for own in each])) for each in guesses
@@ -100,13 +109,13 @@ class Task:
 
 
 def train(
-    task: Task, grids: Mapping[str, Sequence[int]], seeds: list[int], n_jobs: int | None
+    task: Task, grids: Mapping[str, Sequence[int]], size: Size, seeds: list[int], n_jobs: int | None
 ) -> tuple[Run, dict[str, Array] | None]:
     """The restart that predicts best, and the held-out scores of one more fit to four fifths of the rows.
 
-    `grids` holds the values of each field of `Size` that are to be tried on the other fifth.
+    `grids` holds the values of each field of `Size` that are to be tried on the other fifth, from `size` on.
     """
-    size, longest = Size(**{name: grid[0] for name, grid in grids.items()}), max(grids["lags"])
+    longest = max(grids["lags"])
     steps = max(
         min(task.settings.max_horizon or SCORED_STEPS, (max(map(len, task.trials)) - longest) // 4), 1
     )
@@ -128,6 +137,7 @@ def train(
 
         with one_thread():
             run = runs[size := search(evaluate, grids, size).best]
+            task, training = task.with_inputs(size.n_columns), training.with_inputs(size.n_columns)
             if (
                 (task.settings.ridge, task.settings.pooling) == ("auto", "auto")
                 and size.n_states > 1
@@ -150,10 +160,33 @@ def train(
         and task.settings.pooling not in ("auto", 0)
         and best.used[0].ridge < ridge
     ):
-        task = replace(task, settings=replace(task.settings, ridge=ridge))
+        task = replace(task.with_inputs(size.n_columns), settings=replace(task.settings, ridge=ridge))
         with one_thread():
             best = task.run_from(best.probabilities, size.lags)
     return best, scores
+
+
+def gain_from_more_lags(run: Run, trials: Sequence[Array], inputs: Sequence[Array]) -> float:
+    """The share of the one-step error within the states that more lags would remove, by Akaike's estimate.
+
+    `inputs` are stacked to MORE_LAGS lags beyond the model's.
+    """
+    model, D = run.arhmm.model, trials[0].shape[1]
+    lags, filtered = model.lags + MORE_LAGS, []
+    for rows, u, probabilities in zip(trials, inputs, run.probabilities, strict=True):
+        known = u[:, : model.B.shape[2]], probabilities.argmax(1)
+        past = np.roll(kalman_filter(model, rows, *known).means, 1, axis=0)
+        filtered.append(rows - np.einsum("tij,tj->ti", model.A[known[1]], past) - model.drive(*known))
+    data = WeightedRows.of(trials, inputs, run.probabilities, lags)
+    shares, errors = data.whole_steps(lags), np.nan_to_num(np.vstack(filtered) ** 2).sum(1)
+    now = shares.T @ errors + 1e-8 * D * shares.sum(0)  # so that exact fits gain nothing
+    longer = now.copy()
+    for k, count in enumerate(shares.sum(0)):
+        if count > 2 * (size := D * lags + 1 + data.inputs.shape[1]):
+            sums = Windows.of(data, k, lags, 0).sums(1)
+            error = squared_errors(least_squares(sums), sums)[0] + 1e-8 * D * count
+            longer[k] = min(error * (count + size) / (count - size), now[k])
+    return float(1 - longer.sum() / now.sum()) if now.any() else 0.0
 
 
 def _split(task: Task, truths: list[Array], lags: int) -> tuple[Task | None, list[Array]]:

@@ -138,3 +138,34 @@ def test_white_noise_with_gaps_does_not_seem_predictable():
     train, test = rng.normal(size=(2, 150, 12))
     model = SwitchingLinocs(1).fit(np.where(rng.random(train.shape) < 0.3, np.nan, train))
     assert model.heldout_["model"].max() < 0.02 and model.score(test) > -0.05
+
+
+def test_lags_are_chosen_though_their_effects_cancel_between_the_states():
+    rng = np.random.default_rng(0)
+    u, y, sign = rng.normal(size=(1200, 1)), np.zeros((1200, 1)), (-1) ** np.cumsum(rng.random(1200) < 0.02)
+    for t in range(2, 1200):
+        y[t] = sign[t] * (0.7 * y[t - 2] + u[t - 1]) + 0.3 * rng.normal()
+    options = {"horizon": 1, "ridge": 0, "n_restarts": 1}
+    fewer = SwitchingLinocs(2, lags=2, horizon=1, n_restarts=1).fit(y, inputs=u)
+    assert "More lags would remove" in fewer.summary()
+    model = SwitchingLinocs(2, lags="auto", input_lags="auto", **options).fit(y, inputs=u)
+    order = model.A_[:, 0, 1].argsort()
+    np.testing.assert_allclose(model.A_[order, 0, :2], [[0, -0.7], [0, 0.7]], atol=0.04)
+    np.testing.assert_allclose(model.B_[order, 0, :2], [[0, -1], [0, 1]], atol=0.04)
+    ahead = model.forecast(y[:600], 1, inputs=u[:601])
+    np.testing.assert_allclose(ahead[0], sign[600] * (0.7 * y[598] + u[599]), atol=0.15)
+
+
+def test_no_more_lags_are_advised_where_the_filter_has_their_gain(model):
+    assert "More lags" not in model.summary()
+
+
+def test_a_removed_cycle_leaves_the_operators_and_returns_in_forecasts():
+    rng = np.random.default_rng(0)
+    memory, x = 0.8 * (-1) ** np.cumsum(rng.random(1500) < 0.02), rng.normal(size=(1500, 1))
+    for t in range(1, 1500):
+        x[t] += memory[t] * x[t - 1]
+    cycle = 10 * np.sin(2 * np.pi * np.arange(1560) / 24)[:, None]
+    model = SwitchingLinocs(2, detrend="auto", n_restarts=1).fit(x + cycle[:1500])
+    np.testing.assert_allclose(np.sort(model.A_.ravel()), [-0.8, 0.8], atol=0.06)
+    np.testing.assert_allclose(model.forecast(x + cycle[:1500], 60)[30:], cycle[1530:], atol=1)

@@ -1,6 +1,7 @@
 """dynamax's AR-HMM, whose EM calls the lookahead M-step."""
 
 import copy
+import inspect
 import zlib
 from typing import Any
 
@@ -45,19 +46,21 @@ class LinearAutoregressiveHMM(stock.LinearAutoregressiveHMM):
         )
         super().__init__(num_states, emission_dim, num_lags, *args, **kwargs)
         self._steps: list[MStep] = []
-        self._drawn: set[int] = set()  # checksums of the emissions that nobody has chosen
+        self._drawn: set[int] = set()  # checksums of the parts of parameters that nobody has chosen
 
     def initialize(self, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
-        """Draw parameters, as in dynamax. A fit replaces drawn emissions by a first guess from its data.
+        """Draw parameters, as in dynamax. A fit replaces what was drawn by a first guess from its data.
 
         Returns
         -------
         params, props : ParamsLinearAutoregressiveHMM
         """
         params, props = super().initialize(*args, **kwargs)
-        given = [*args[4:7], *(value for name, value in kwargs.items() if name.startswith("emission_"))]
-        if all(value is None for value in given) and not is_traced(params):
-            self._drawn.add(_checksum(params.emissions))
+        given = inspect.signature(super().initialize).bind(*args, **kwargs).arguments
+        preset = {name.partition("_")[0] for name, value in given.items() if value is not None}
+        for prefix, part in (("emission", params.emissions), ("transition", params.transitions)):
+            if prefix not in preset and not is_traced(part):
+                self._drawn.add(_checksum(part))
         return params, props
 
     def fit_em(
@@ -128,6 +131,9 @@ class LinearAutoregressiveHMM(stock.LinearAutoregressiveHMM):
         part = Fitting(self, params.emissions, props.emissions, batch)
         if _checksum(params.emissions) in self._drawn and not {"A", "b"} & set(part.fit.prior.frozen):
             part.fit.start(part.fit.guess(seed=_checksum(params)))
+            if _checksum(params.transitions) in self._drawn and props.transitions.transition_matrix.trainable:
+                matrix = jnp.asarray(part.fit.data.frequencies(), batch.dtype)
+                params = params._replace(transitions=params.transitions._make([matrix]))
         return part, params._replace(emissions=part.current())
 
     def _as_stock(self, **parts: Any) -> Any:

@@ -210,33 +210,102 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
 
 
 class LookaheadAR(Lookahead, stock.AutoRegressiveObservations):  # type: ignore[name-defined]
-    """ssm's "ar" observations and "gaussian" dynamics."""
+    """ssm's "ar" observations and "gaussian" dynamics.
+
+    It takes the arguments of its parent in ssm, and the lookahead's options, such as `horizon`.
+
+    Examples
+    --------
+    >>> import linocs_adapters.ssm as ssm
+    >>> part = ssm.LookaheadAR(2, 3, lags=2, horizon=10)
+    >>> ssm.HMM(2, 3, observations=part).observations.As.shape
+    (2, 3, 6)
+    """
 
 
 class LookaheadNoInputAR(Lookahead, stock.AutoRegressiveObservationsNoInput):  # type: ignore[name-defined]
-    """ssm's "no_input_ar": inputs reach the transitions alone."""
+    """ssm's "no_input_ar": inputs reach the transitions alone.
+
+    It takes the arguments of its parent in ssm, and the lookahead's options, such as `horizon`.
+
+    Examples
+    --------
+    >>> import linocs_adapters.ssm as ssm
+    >>> part = ssm.LookaheadNoInputAR(2, 3, lags=2, horizon=10)
+    >>> ssm.HMM(2, 3, observations=part).observations.As.shape
+    (2, 3, 6)
+    """
 
 
 class LookaheadDiagonalAR(Lookahead, stock.AutoRegressiveDiagonalNoiseObservations):  # type: ignore[name-defined]
-    """ssm's "diagonal_ar" observations and "diagonal_gaussian" dynamics."""
+    """ssm's "diagonal_ar" observations and "diagonal_gaussian" dynamics.
+
+    It takes the arguments of its parent in ssm, and the lookahead's options, such as `horizon`.
+
+    Examples
+    --------
+    >>> import linocs_adapters.ssm as ssm
+    >>> part = ssm.LookaheadDiagonalAR(2, 3, lags=2, horizon=10)
+    >>> ssm.HMM(2, 3, observations=part).observations.As.shape
+    (2, 3, 6)
+    """
 
 
 class LookaheadRobustAR(Lookahead, stock.RobustAutoRegressiveObservations):  # type: ignore[name-defined]
-    """ssm's "robust_ar" observations and "studentst" dynamics."""
+    """ssm's "robust_ar" observations and "studentst" dynamics.
+
+    It takes the arguments of its parent in ssm, and the lookahead's options, such as `horizon`.
+
+    Examples
+    --------
+    >>> import linocs_adapters.ssm as ssm
+    >>> part = ssm.LookaheadRobustAR(2, 3, lags=2, horizon=10)
+    >>> ssm.HMM(2, 3, observations=part).observations.As.shape
+    (2, 3, 6)
+    """
 
 
 class LookaheadNoInputRobustAR(Lookahead, stock.RobustAutoRegressiveObservationsNoInput):  # type: ignore[name-defined]
-    """ssm's "no_input_robust_ar"."""
+    """ssm's "no_input_robust_ar".
+
+    It takes the arguments of its parent in ssm, and the lookahead's options, such as `horizon`.
+
+    Examples
+    --------
+    >>> import linocs_adapters.ssm as ssm
+    >>> part = ssm.LookaheadNoInputRobustAR(2, 3, lags=2, horizon=10)
+    >>> ssm.HMM(2, 3, observations=part).observations.As.shape
+    (2, 3, 6)
+    """
 
 
 class LookaheadDiagonalRobustAR(Lookahead, stock.RobustAutoRegressiveDiagonalNoiseObservations):  # type: ignore[name-defined]
-    """ssm's "diagonal_robust_ar" observations and "diagonal_studentst" dynamics."""
+    """ssm's "diagonal_robust_ar" observations and "diagonal_studentst" dynamics.
+
+    It takes the arguments of its parent in ssm, and the lookahead's options, such as `horizon`.
+
+    Examples
+    --------
+    >>> import linocs_adapters.ssm as ssm
+    >>> part = ssm.LookaheadDiagonalRobustAR(2, 3, lags=2, horizon=10)
+    >>> ssm.HMM(2, 3, observations=part).observations.As.shape
+    (2, 3, 6)
+    """
 
 
 class LookaheadIndependentAR(Lookahead, stock.IndependentAutoRegressiveObservations):  # type: ignore[name-defined]
     """ssm's "independent_ar": each channel follows its own past alone.
 
     The parent cannot be fitted in either version of ssm, so this borrows the diagonal-noise kind's methods.
+
+    It takes the arguments of its parent in ssm, and the lookahead's options, such as `horizon`.
+
+    Examples
+    --------
+    >>> import linocs_adapters.ssm as ssm
+    >>> part = ssm.LookaheadIndependentAR(2, 3, lags=2, horizon=10)
+    >>> ssm.HMM(2, 3, observations=part).observations.As.shape
+    (2, 3, 6)
     """
 
     _diagonal = stock.AutoRegressiveDiagonalNoiseObservations

@@ -7,10 +7,18 @@ import numpy as np
 from autograd.tracer import isbox
 
 from linocs_adapters.ssm import host
-from linocs_adapters.ssm.arguments import Data, admit, build, refuse_options, warn_if_stock, with_steps
+from linocs_adapters.ssm.arguments import (
+    Data,
+    admit,
+    build,
+    refuse_options,
+    warn_if_stock,
+    warn_of_strays,
+    with_steps,
+)
 from linocs_adapters.ssm.components import Lookahead, fitted_of, parameters_of
 from linocs_adapters.ssm.host import ssm
-from linocs_ssm.data.options import check_horizon
+from linocs_ssm.data.options import check_count, check_horizon
 from linocs_ssm.switching.sampling import RowSampler
 from linocs_ssm.switching.windows import WeightedRows
 
@@ -40,10 +48,37 @@ def _with_part(model: Any, **methods: Any) -> Any:
     return view
 
 
+def _check_lags(kwargs: dict[str, Any]) -> None:
+    check_count("lags", (kwargs.get("observation_kwargs") or {}).get("lags", 1))
+
+
 class HMM(ssm.HMM):
-    """ssm's HMM, with its arguments. Lookahead options go in `observation_kwargs`."""
+    """ssm's HMM, with its arguments. Autoregressive observations are fitted to predict many steps ahead.
+
+    The lookahead's options, such as `horizon`, go in `observation_kwargs`. After a fit, states, likelihoods
+    and samples allow for the measurement noise that it has found.
+
+    Attributes
+    ----------
+    observations.horizon_, observations.ridge_, observations.anchor_, observations.pooling_ : (K,)
+        What each state was fitted with. A horizon of 0 marks an operator that no fit stands behind.
+    observations.noise_variance_ : (K, D)
+        The variance of the measurement noise.
+    observations.process_covariance_ : (K, D, D)
+        The covariance of the process noise. `Sigmas` is that of the one-step residuals, which hold both.
+
+    Examples
+    --------
+    >>> import linocs_adapters.ssm as ssm
+    >>> from linocs_ssm import synthetic
+    >>> model = ssm.HMM(1, 2, observations="ar", observation_kwargs={"horizon": 10})
+    >>> log_probabilities = model.fit(synthetic.rotation(200, random_state=0).y, num_iters=2, verbose=0)
+    >>> model.observations.noise_variance_.round(1)
+    array([[0.1, 0.1]])
+    """
 
     def __init__(self, K: int, D: int, *args: Any, **kwargs: Any) -> None:
+        _check_lags(kwargs)
         build(self, ssm.HMM.__init__, "observations", (K, D, *args), kwargs)
 
     expected_states = _knowing_the_noise("expected_states")
@@ -75,9 +110,12 @@ class HMM(ssm.HMM):
         init_method: str = "random",
         **kwargs: Any,
     ) -> Any:
-        """Run ssm's own loop, and return its log probabilities.
+        """Run ssm's own loop. Its gradient methods call no M-step, so a few rounds of ours follow them.
 
-        The gradient methods never call an M-step, so a few rounds of the lookahead one follow them.
+        Returns
+        -------
+        log_probabilities : (num_iters + 1,)
+            They need not rise, since the M-step looks further ahead than they do.
         """
         part = self.observations
         refuse_options(kwargs, "observations")
@@ -86,6 +124,8 @@ class HMM(ssm.HMM):
         ours = isinstance(part, Lookahead)
         if ours and method != "em" and not all(np.all(mask) for mask in data.masks):
             raise ValueError(f"The data have gaps, which method={method!r} cannot take. Use method='em'.")
+        if ours:
+            warn_of_strays(data)
         if initialize:
             self.initialize(*data, init_method=init_method)
         elif ours and not part._step.has_seen(
@@ -101,10 +141,15 @@ class HMM(ssm.HMM):
     def sample(
         self, T: int, prefix: Any = None, input: Any = None, tag: Any = None, with_noise: bool = True
     ) -> Any:
-        """Draw states (T,) and rows (T, D), as in ssm.
+        """Draw a recording, as in ssm.
 
         After a lookahead fit only the process noise is carried from row to row, and the measurement noise is
         added at the end. Without a `prefix` or a preset `mu_init`, the sample begins as a training trial did.
+
+        Returns
+        -------
+        states : (T,)
+        rows : (T, D)
         """
         part = self.observations
         sampler = fitted_of(part).sampler if isinstance(part, Lookahead) else None
@@ -143,9 +188,17 @@ class HMM(ssm.HMM):
 
 
 class HSMM(HMM, ssm.HSMM):
-    """ssm's HSMM, with its arguments. Lookahead options go in `observation_kwargs`."""
+    """ssm's HSMM, whose states have durations of their own, with the lookahead as in `HMM`.
+
+    Examples
+    --------
+    >>> import linocs_adapters.ssm as ssm
+    >>> type(ssm.HSMM(2, 3, observations="ar").observations).__name__
+    'LookaheadAR'
+    """
 
     def __init__(self, K: int, D: int, *args: Any, **kwargs: Any) -> None:
+        _check_lags(kwargs)
         build(self, ssm.HSMM.__init__, "observations", (K, D, *args), kwargs)
 
     posterior_sample = _knowing_the_noise("posterior_sample")

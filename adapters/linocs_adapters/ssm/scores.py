@@ -25,10 +25,30 @@ _COUNTS = (host.ssm.observations.PoissonObservations, host.ssm.observations.Bern
 def score_by_horizon(
     model: Any, datas: Any, inputs: Any = None, masks: Any = None, tags: Any = None, *, steps: int = 10
 ) -> Array:
-    """R² of an HMM, HSMM, LDS or SLDS at 1, 2, ..., `steps` steps ahead, pooled over trials and channels.
+    """Say how far ahead an HMM, HSMM, LDS or SLDS, stock or ours, can predict. Pass rows it has not seen.
 
-    Each prediction is the model's mean given the rows up to its start, and the inputs. So this compares
-    models fairly on held-out data, where the one-step likelihood favours shrunk operators.
+    Each prediction is the model's mean given the rows up to its start, and the inputs.
+
+    Parameters
+    ----------
+    model : a fitted ssm model
+    datas, inputs, masks, tags
+        As for its `fit`.
+    steps : int
+
+    Returns
+    -------
+    scores : (steps,)
+        R² at 1, 2, ..., `steps` steps ahead, pooled over trials and channels.
+
+    Examples
+    --------
+    >>> import linocs_adapters.ssm as ssm
+    >>> from linocs_ssm import synthetic
+    >>> y, model = synthetic.rotation(300, noise=0.1, random_state=0).y, ssm.HMM(1, 2, observations="ar")
+    >>> log_probabilities = model.fit(y[:200], num_iters=2, verbose=0)
+    >>> bool(ssm.score_by_horizon(model, y[200:], steps=20).min() > 0.9)
+    True
     """
     check_count("steps", steps)
     if not isinstance(model, (host.ssm.HMM, host.ssm.SLDS)):

@@ -23,6 +23,15 @@ def decaying(seed, n_rows=3000, memory=0.9, noise=0.7):
     return x + noise * rng.normal(size=x.shape)
 
 
+def driven(seed, dwell, noise=0.0):
+    """The states, and 1,500 rows of two damped rotations in opposite senses, which process noise drives."""
+    rng = np.random.default_rng(seed)
+    states, x = np.cumsum(rng.random(1500) < 1 / dwell) % 2, rng.normal(size=(1500, 2)) @ [1, 1j]
+    for t in range(1, 1500):
+        x[t] += 0.9 * np.exp(0.8j * (states[t] - 0.5)) * x[t - 1]
+    return states, rng.normal(np.c_[x.real, x.imag], noise * x.real.std())
+
+
 def autocovariances(y, lags=(0, 1, 5)):
     y = y - y.mean(0)
     return np.array([(y[k:] * y[: len(y) - k]).mean() for k in lags])
@@ -67,6 +76,40 @@ def test_data_without_measurement_noise_get_none_and_ssms_own_likelihood():
     plain = stock.HMM(1, 2, observations="ar")
     plain.params = model.params
     assert model.log_likelihood(y) == pytest.approx(plain.log_likelihood(y))
+
+
+def test_clean_data_with_short_visits_get_least_squares_at_ssms_own_optimum(fit_stock):
+    y = driven(0, dwell=4)[1]
+    model, plain = fitted(y, 2, num_iters=30), stock.HMM(2, 2, observations="ar")
+    assert list(model.observations.horizon_) == [1, 1]
+    plain.params = model.params
+    fit_stock(plain, y, initialize=False, num_iters=5)
+    np.testing.assert_allclose(model.observations.As, plain.observations.As, atol=0.005)
+    np.testing.assert_allclose(np.sort(plain.observations.As[:, 1, 0]), [-0.35, 0.35], atol=0.05)
+
+
+def test_under_both_noises_every_e_step_filters_the_measurement_noise():
+    states, y = driven(1, dwell=60, noise=0.6)
+    model = ssm.HMM(2, 2, observations="ar")
+    last = model.fit(y, num_iters=8, **QUIET)[-1]
+    assert last == pytest.approx(model.log_probability(y), abs=20)
+    assert last > stock.HMM.log_likelihood(model, y) + 100
+    assert abs((model.most_likely_states(y) == states).mean() - 0.5) > 0.42
+    np.testing.assert_allclose(abs(np.linalg.eigvals(model.observations.As)), 0.9, atol=0.04)
+
+
+@pytest.mark.parametrize(("dof", "least", "most"), [(3, 2.5, 3.6), (1e6, 25, 101)])
+def test_robust_kinds_find_the_weight_of_the_tails(dof, least, most):
+    rng = np.random.default_rng(0)
+    kicks = rng.normal(size=(2000, 2)) * np.sqrt(dof / rng.chisquare(dof, (2000, 1)))
+    model = fitted(lfilter([1], [1, -0.7], kicks, axis=0), observations="robust_ar", num_iters=15)
+    assert least < model.observations.nus[0] < most
+
+
+@pytest.mark.parametrize("lags", [0, "auto"])
+def test_lags_must_be_a_count(lags):
+    with pytest.raises(ValueError, match="lags="):
+        ssm.HMM(1, 2, observations="ar", observation_kwargs={"lags": lags})
 
 
 def test_samples_of_undamped_rotations_neither_blow_up_nor_die_out(rotations):
