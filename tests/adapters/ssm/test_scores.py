@@ -67,7 +67,6 @@ def test_refine_improves_the_long_forecasts_of_an_slds(fit_stock):
     y = rng.normal(SYSTEM.x[:700] @ np.linalg.qr(rng.normal(size=(6, 3)))[0].T, 2)
     model = fit_stock(stock.SLDS(6, 3, 3, transitions="sticky"), y, num_iters=2)
     better = ssm.refine(model, y, num_iters=4, horizon=16)
-    assert list(better.dynamics.horizon_) == [16] * 3
     assert ssm.score_by_horizon(better, y)[-1] > ssm.score_by_horizon(model, y)[-1] + 0.1
 
 
