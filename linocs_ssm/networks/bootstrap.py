@@ -52,7 +52,7 @@ def bootstrap(
     inputs: Any = None,
     n_resamples: int = 200,
     confidence: float = 0.95,
-    random_state: Any = None,
+    random_state: Any = 0,
     n_jobs: int | None = None,
 ) -> EdgeStatistics:
     """Put error bars on the edges of a fitted linear or switching model, by a block bootstrap.
