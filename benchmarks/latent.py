@@ -85,7 +85,8 @@ def recovery(library, seed, *, K, noise, decay=0.95, keep=None, emissions="gauss
         library, seed, K, x.shape[1], [y * mask], [mask], emissions=emissions, **options
     )
     basis = np.linalg.lstsq(np.c_[means, np.ones(len(x))], x, rcond=None)[0][:-1].T
-    overlap = np.eye(K)[states].T @ np.eye(K)[model.most_likely_states(means, y * mask, mask=mask)]
+    found = model.most_likely_states(means, y * mask, mask=mask) if K > 1 else states
+    overlap = np.eye(K)[states].T @ np.eye(K)[found]
     order = linear_sum_assignment(overlap, maximize=True)[1]
     errors = np.linalg.norm(basis @ model.dynamics.As[order] @ np.linalg.inv(basis) - A, axis=(1, 2))
     return errors.mean(), overlap[:, order].trace() / len(x) if K > 1 else np.nan, seconds
