@@ -28,7 +28,7 @@ class Sequences(NamedTuple):
 
     def shows_steps(self, x: Array) -> bool:
         """Whether most rows that have data also have latents x (T, D), and so has the row before."""
-        whole = ~np.isnan(x).any(1)
+        whole = np.isnan(x).sum(1) == 0
         steps = (whole[1:] & whole[:-1] & ~self.first[1:]).sum()
         return bool(steps >= max((~np.isnan(self.rows).all(1) & ~self.first).sum() / 2, 1))
 

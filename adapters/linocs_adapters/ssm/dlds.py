@@ -251,7 +251,7 @@ class DLDS(LDS):
         if solution is None:
             raise ValueError("This DLDS has no operators yet. Call fit first.")
         if (step, trial) == (None, None):
-            unused = ~np.vstack(self.coefficients_).any(0)
+            unused = abs(np.vstack(self.coefficients_)).sum(0) == 0
             titles = [f"operator {j}{' (unused)' * bool(idle)}" for j, idle in enumerate(unused)]
             return Operators.of(self.basis_, solution.input_basis(), titles)
         A, B = self.A_, [own.path.B for own in self.dynamics.trials]
@@ -302,5 +302,5 @@ class DLDS(LDS):
                 return "held"
         for tag, found in zip(part.trials, proposal.trials, strict=True):
             tag.path = found.path
-        vars(part).update(vars(proposal), trials=part.trials)
+        part.__dict__.update(vars(proposal), trials=part.trials)
         return "lookahead" if projected else "sampled"

@@ -250,7 +250,7 @@ class SLDS(ssm.SLDS):
             self.updates_.append("lookahead")
 
     def _warn_of_unfitted(self, posterior: Any, data: Data) -> None:
-        seen = [mask.any(1) for mask in data.masks]
+        seen = [mask.sum(1) > 0 for mask in data.masks]
         if (stride := np.gcd.reduce(np.concatenate([np.diff(np.flatnonzero(rows)) for rows in seen]))) != 1:
             warn(
                 f"The rows that have data are always a multiple of {stride} steps apart, so the data "

@@ -39,7 +39,8 @@ def test_lookahead_halves_the_operator_error_of_the_same_loop():
 def test_ssms_loop_moves_the_basis_and_denoises_the_channels():
     model, elbos, posterior = fitted()
     assert isinstance(model.dynamics, ssm.observations.AutoRegressiveObservations) and elbos[-1] > elbos[1]
-    assert 0 < abs(model.basis_ - model.dynamics.start_.basis_).max() < 0.05
+    moved = abs(model.basis_ - model.dynamics.start_.basis_).max()
+    assert moved < 0.05 and (moved > 0) == ("lookahead" in model.updates_[1:])
     smooth = model.smooth(posterior.mean_continuous_states[0], Y[:700])
     assert np.mean((smooth - CLEAN[:700]) ** 2) < 0.25 * np.mean((Y - CLEAN) ** 2)
 
