@@ -98,7 +98,7 @@ class Alternation:
         """
         start = replace(self.whole, basis=self._standard(basis), coefficients=coefficients)
         found = start.refined(self.steps, coefficients=False, tol=ROUND_TOL)
-        if found.loss <= FRESH_START * self.whole.loss:
+        if found.loss <= FRESH_START * self.whole.loss + ROUND_TOL * self.steps.targets.size:  # both may be 0
             return self.whole.units.channels.matrix(found.basis)
         return self.whole.presented()[0]
 

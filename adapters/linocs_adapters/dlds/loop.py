@@ -26,8 +26,10 @@ def lookahead(**options: Any) -> Iterator[None]:
 
     Examples
     --------
-    >>> from dlds_discrete import main_functions
+    >>> import contextlib, io
     >>> from linocs_adapters import dlds
+    >>> with contextlib.redirect_stdout(io.StringIO()):  # the package prints as it loads
+    ...     from dlds_discrete import main_functions
     >>> with dlds.lookahead(horizon=8):
     ...     print(main_functions.update_c.__module__)
     linocs_adapters.dlds.steps
