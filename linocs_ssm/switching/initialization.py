@@ -25,6 +25,7 @@ BLOCK, MOST_BLOCKS, STRETCH = (
 MOST_COMPONENTS = 12
 STARTS, ROUNDS = 12, 8  # of the mixture
 FINALISTS, CHAIN_ROUNDS = 2, 4
+REST = 0.005  # gain in the log likelihood of a row
 NOISE = 0.05  # as a share of the residuals of one regression on the last row
 HEAVY, GAUSSIAN = 4.0, 1e12  # the residuals' degrees of freedom
 SHARED = 1e-3  # each state's share of every row, so that none starts undefined
@@ -101,35 +102,40 @@ class _Regressions:
         self.noise[first:, first:] = np.kron(np.eye(lags + 1), NOISE * root @ root.T)
 
     def mixtures(self, K: int, rng: Any) -> Array:
-        """(FINALISTS, K, blocks): the memberships in the best mixtures."""
+        """The memberships (K, blocks) in each of the best few mixtures."""
         blocks = self.steps.reshape(-1, BLOCK, self.steps.shape[1])
         (n, _, size), counts = blocks.shape, blocks[..., 0].sum(1)
         flat = (blocks.transpose(0, 2, 1) @ blocks).reshape(n, -1)
         # Each state of each start begins from a few neighbouring blocks.
         shares = 1.0 * (abs(np.arange(n) - rng.randint(n, size=(STARTS, K, 1))) <= max(size // BLOCK, 1))
         for _ in range(ROUNDS):
-            whiten, level = self._fit((shares @ flat).reshape(STARTS, K, size, size))
-            scores = level * counts - (whiten.swapaxes(2, 3) @ whiten).reshape(STARTS, K, -1) @ flat.T / 2
+            whiten, level = self._fit((shares.reshape(-1, n) @ flat).reshape(-1, size, size))
+            forms = (whiten.swapaxes(1, 2) @ whiten).reshape(len(whiten), -1) / 2
+            scores = (level * counts - forms @ flat.T).reshape(STARTS, K, n)
             best = scores.max(1, keepdims=True)
             shares = np.exp(np.maximum(scores - best, -50))  # subnormal numbers are slow
             shares /= (total := shares.sum(1, keepdims=True))
-        return shares[np.argsort(-(best + np.log(total)).sum((1, 2)))[:FINALISTS]]
+        totals = (best + np.log(total)).sum((1, 2))
+        order = np.argsort(-totals)[:FINALISTS]
+        return shares[order[np.diff(totals[order], prepend=np.inf) < -1]]  # equals are the same mixture
 
     def chain(self, shares: Array, rounds: int, dof: float) -> tuple[Array, float]:
         """The probabilities (rows, K) after some rounds of EM for a Markov chain, and its log likelihood."""
         columns, K = np.ascontiguousarray(self.steps.T), shares.shape[1]
         counts, precisions = shares[:-1].T @ shares[1:], 1.0
+        before = -np.inf
         for _ in range(rounds):
-            weights = shares.T * precisions + 1e-50
+            weights = np.ascontiguousarray(shares.T) * precisions + 1e-50
             whiten, level = self._fit(np.array([columns * weight @ self.steps for weight in weights]))
             white, transitions = whiten @ columns, (counts + 1) / (counts + 1).sum(1, keepdims=True)
             distances = np.einsum("kit,kit->kt", white, white)
             scores = level * columns[0] - (dof + self.D) / 2 * np.log1p(distances / dof)
             filtered, totals = filter_states(scores.T, np.full(K, 1 / K), transitions)
-            (shares, counts), precisions = (
-                smooth_states(filtered, transitions),
-                (dof + self.D) / (dof + distances),
-            )
+            shares, counts = smooth_states(filtered, transitions)
+            # A small gain means rest only once the states differ. Before that it is the start's plateau.
+            if totals.mean() - before < REST and np.vdot(shares, shares) > 0.9 * len(shares):
+                break
+            before, precisions = totals.mean(), (dof + self.D) / (dof + distances)
         return shares, totals.sum()
 
     def _fit(self, grams: Array) -> tuple[Array, Array]:

@@ -202,7 +202,7 @@ class MStep(Saveable):
         progress.last, progress.waited = probabilities, progress.waited + 1
         if progress.chosen_for is None and self.chosen is not None:  # a fit that goes on from a finished one
             progress.chosen_for = probabilities
-        ripe = (settled and progress.waited > 3) or progress.waited > PATIENCE
+        ripe = settled or progress.waited > PATIENCE
         return ripe and _shift(probabilities, progress.chosen_for) > MOVED
 
     def _filled(self, parameters: Parameters, data: WeightedRows) -> WeightedRows:

@@ -62,7 +62,7 @@ class Parameters(NamedTuple):
 
 def regressors(rows: Array, inputs: Array, lags: int) -> Array:
     """(T - lags, D * lags + 1 + M): what theta multiplies to predict each row that has a past."""
-    past = stack_lags(rows, lags)[:-1] if lags else rows[:, :0]
+    past = stack_lags(rows, lags)[:-1]
     return np.hstack([past, np.ones((len(rows) - lags, 1)), inputs[lags:]])
 
 

@@ -152,18 +152,10 @@ def train(
     restarts = run_jobs(
         task.run, [(size, seed) for seed in seeds[: None if size.n_states > 1 else 1]], n_jobs, "restarts"
     )
-    best = min(restarts, key=lambda run: task.errors(run.arhmm, truths, steps).sum())
-    # A weaker ridge always fits the training rows better. So where states overfit, the restarts vote.
+    # A weaker ridge always fits the training rows better, so the restarts vote on it first.
     ridge = sorted(run.used[0].ridge for run in restarts)[len(restarts) // 2]
-    if (
-        task.settings.ridge == "auto"
-        and task.settings.pooling not in ("auto", 0)
-        and best.used[0].ridge < ridge
-    ):
-        task = replace(task.with_inputs(size.n_columns), settings=replace(task.settings, ridge=ridge))
-        with one_thread():
-            best = task.run_from(best.probabilities, size.lags)
-    return best, scores
+    eligible = [run for run in restarts if run.used[0].ridge >= ridge]
+    return min(eligible, key=lambda run: task.errors(run.arhmm, truths, steps).sum()), scores
 
 
 def gain_from_more_lags(run: Run, trials: Sequence[Array], inputs: Sequence[Array]) -> float:

@@ -155,7 +155,7 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
     def _filtered_likelihoods(self, data: Any, input: Any, mask: Any, tag: Any = None) -> Array:
         """Of each row given all the rows before, by the filter that knows the measurement noise."""
         present = ~np.isnan(data) & (True if mask is None else mask)
-        rows = np.where(present, data, np.nan)
+        rows = data if present.all() else np.where(present, data, np.nan)
         result = self._step.log_likelihoods(parameters_of(self), rows, input[:, : self.M])
         result[: self.lags] = self._first_likelihoods(data, present)
         if hasattr(self, "nus") and len(data) > self.lags:
@@ -168,9 +168,10 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
 
     def _first_likelihoods(self, data: Array, present: Array) -> Array:
         """Of the rows that have no past. They count only if they are whole."""
-        first, K = np.nan_to_num(data[: self.lags]), self.K
-        start = Parameters(np.zeros((K, self.D, 0)), self.mu_init, np.zeros((K, self.D, 0)), self.Sigmas_init)
-        return present[: self.lags].all(1, keepdims=True) * start.log_likelihoods(first, first[:, :0])
+        whole, Sigmas = present[: self.lags].all(1, keepdims=True), self.Sigmas_init
+        gaps = np.where(whole, data[: self.lags], 0)[:, None] - self.mu_init
+        distances = np.einsum("tki,kij,tkj->tk", gaps, np.linalg.inv(Sigmas), gaps)
+        return whole * (distances + np.linalg.slogdet(2 * np.pi * Sigmas)[1]) / -2
 
     def _restricted(self, settings: Settings) -> Settings:
         return settings
