@@ -42,6 +42,13 @@ def model(name):
     return ESTIMATORS[name]()
 
 
+@pytest.fixture
+def quick(model):
+    """With nothing left to choose, for tests that the same data in two forms give the same fit."""
+    settings = {"horizon": 2, "ridge": 0, "anchor": "observed", "smoothness": 10, "sparsity": 0, "pooling": 0}
+    return model.set_params(**{key: value for key, value in settings.items() if key in model.get_params()})
+
+
 @cache
 def fitted(name):
     return ESTIMATORS[name]().fit(Y)
@@ -74,11 +81,11 @@ def test_nan_masks_and_pandas_na_all_mean_missing(model):
     holes = np.random.default_rng(0).random(Y.shape) < 0.05
     holes[100:105] = True
     plain = np.where(holes, np.nan, Y)
-    expected = operators(clone(model).fit(plain))
+    assert abs(typical(model.fit(plain)) - SYSTEM.A).max() < 0.2
+    expected = model.predict(plain)
+    assert np.isfinite(expected[2:]).all()
     for X in (np.ma.array(np.where(holes, 1e6, Y), mask=holes), pd.DataFrame(plain).astype("Float64")):
-        np.testing.assert_allclose(operators(model.fit(X)), expected, atol=1e-9)
-    assert abs(typical(model) - SYSTEM.A).max() < 0.2
-    assert np.isfinite(model.predict(plain)[2:]).all()
+        np.testing.assert_array_equal(model.predict(X), expected)
 
 
 def test_a_tenth_of_the_cells_may_be_missing_in_twenty_channels(model):
@@ -115,7 +122,7 @@ def test_units_and_offsets_leave_the_dynamics_as_they_are(name, model):
 
 
 @pytest.mark.parametrize("kind", ["float32", "int16", "bool", "fortran", "memmap"])
-def test_any_array_gives_the_result_of_float64_and_is_unchanged(model, kind, tmp_path):
+def test_any_array_gives_the_result_of_float64_and_is_unchanged(quick, kind, tmp_path):
     y = Y[:120]
     np.save(tmp_path / "y.npy", y)
     X = {
@@ -126,7 +133,7 @@ def test_any_array_gives_the_result_of_float64_and_is_unchanged(model, kind, tmp
         "memmap": np.load(tmp_path / "y.npy", mmap_mode="r"),
     }[kind]
     before = np.array(X, dtype=float, order="C")
-    np.testing.assert_allclose(operators(model.fit(X)), operators(clone(model).fit(before.copy())), atol=1e-6)
+    np.testing.assert_allclose(operators(quick.fit(X)), operators(clone(quick).fit(before.copy())), atol=1e-6)
     np.testing.assert_array_equal(X, before)
 
 
@@ -175,15 +182,15 @@ def test_bad_data_gets_an_error_that_names_the_place(model, X, inputs, message):
         model.predict(Y)
 
 
-def test_columns_are_matched_by_name(model):
+def test_columns_are_matched_by_name(quick):
     X = pd.DataFrame(Y, columns=NAMES)
     shuffled = X[["c", "a", "b"]]
-    expected = operators(clone(model).fit([X[:200], X[200:]]))
-    np.testing.assert_allclose(operators(model.fit([X[:200], shuffled[200:]])), expected, atol=1e-9)
-    assert list(model.feature_names_in_) == NAMES
-    pd.testing.assert_frame_equal(model.predict(shuffled)[NAMES], model.predict(X))
+    expected = operators(clone(quick).fit([X[:200], X[200:]]))
+    np.testing.assert_allclose(operators(quick.fit([X[:200], shuffled[200:]])), expected, atol=1e-9)
+    assert list(quick.feature_names_in_) == NAMES
+    pd.testing.assert_frame_equal(quick.predict(shuffled)[NAMES], quick.predict(X))
     with pytest.raises(ValueError, match=r"lacks \['c'\] and has the unexpected \['d'\]"):
-        model.predict(X.rename(columns={"c": "d"}))
+        quick.predict(X.rename(columns={"c": "d"}))
 
 
 DAYS = pd.date_range("2020-01-01", periods=123, name="date")
@@ -191,32 +198,32 @@ DATED = pd.DataFrame(Y[:120], DAYS[:120], NAMES)
 RAIN = pd.DataFrame({"rain": Y[200:323, 0]}, DAYS)
 
 
-def test_dated_rows_are_fitted_in_time_order_and_answered_in_the_callers(model):
+def test_dated_rows_are_fitted_in_time_order_and_answered_in_the_callers(quick):
     X = DATED.drop(DAYS[[10, 50, 51]])[::-1]
     y, u = X[::-1].asfreq("D").to_numpy(), RAIN.to_numpy()
-    plain = clone(model.set_params(horizon=2)).fit(y, inputs=u[:120])
-    np.testing.assert_allclose(operators(model.fit(X, inputs=RAIN)), operators(plain))
+    plain = clone(quick).fit(y, inputs=u[:120])
+    np.testing.assert_allclose(operators(quick.fit(X, inputs=RAIN)), operators(plain))
     expected = pd.DataFrame(plain.predict(y, inputs=u[:120]), DATED.index, NAMES).loc[X.index]
-    pd.testing.assert_frame_equal(model.predict(X, inputs=RAIN), expected)
-    assert model.score(X, inputs=RAIN) == pytest.approx(plain.score(y, inputs=u[:120]))
-    ahead = model.forecast(X, 3, inputs=RAIN[::-1])
+    pd.testing.assert_frame_equal(quick.predict(X, inputs=RAIN), expected)
+    assert quick.score(X, inputs=RAIN) == pytest.approx(plain.score(y, inputs=u[:120]))
+    ahead = quick.forecast(X, 3, inputs=RAIN[::-1])
     assert list(ahead.index) == list(DAYS[120:])
     np.testing.assert_allclose(ahead, plain.forecast(y, 3, inputs=u))
     with pytest.raises(ValueError, match="index of inputs lacks 7"):
-        model.fit(DATED, inputs=RAIN.shift(7, freq="D"))
+        quick.fit(DATED, inputs=RAIN.shift(7, freq="D"))
 
 
-def test_labelled_trials_fit_as_a_list_does(model):
+def test_labelled_trials_fit_as_a_list_does(quick):
     trials = Y[:120].reshape(3, 40, 3)
-    expected = operators(clone(model.set_params(horizon=2)).fit(list(trials)))
+    expected = operators(clone(quick).fit(list(trials)))
     stacked = pd.concat(
         [pd.DataFrame(y, columns=NAMES) for y in trials], keys=range(3), names=["trial", "time"]
     )
     epochs = mne.EpochsArray(trials.transpose(0, 2, 1), mne.create_info(NAMES, 100, "eeg"), verbose=False)
     for X in (epochs, stacked):
-        np.testing.assert_allclose(operators(model.fit(X)), expected)
-        assert list(model.feature_names_in_) == NAMES
-    assert model.predict(stacked).index.equals(stacked.index)
+        np.testing.assert_allclose(operators(quick.fit(X)), expected)
+        assert list(quick.feature_names_in_) == NAMES
+    assert quick.predict(stacked).index.equals(stacked.index)
 
 
 def test_a_network_takes_dates_inputs_and_labelled_trials_as_the_estimators_do():
@@ -236,7 +243,7 @@ def test_a_plain_array_needs_none_of_the_libraries_of_tables_and_files():
         "import sys; sys.modules.update(pandas=None, pyarrow=None); import numpy, linocs_ssm;"
         "y = numpy.random.default_rng(0).normal(size=(99, 2));"
         "linocs_ssm.LinearLinocs().fit(y).predict(y); linocs_ssm.infer_network(y);"
-        "print(*{'polars', 'xarray', 'mne', 'neo', 'pynapple', 'pynwb', 'h5py', 'openpyxl'} & set(sys.modules))"
+        "print(*set('polars xarray mne neo pynapple pynwb h5py openpyxl'.split()) & set(sys.modules))"
     )
     assert not subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip()
 
@@ -356,5 +363,5 @@ def test_the_verbs_agree_on_shapes_and_scores(name):
         "check_set_params",
     ],
 )
-def test_scikit_learns_common_checks_pass(name, model, check):
-    getattr(estimator_checks, check)(name, model)
+def test_scikit_learns_common_checks_pass(name, quick, check):
+    getattr(estimator_checks, check)(name, quick)

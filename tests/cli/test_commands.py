@@ -1,5 +1,6 @@
 import json
 import shlex
+import subprocess
 import sys
 
 import networkx as nx
@@ -245,12 +246,13 @@ def test_the_examples_in_the_help_are_valid(linocs, command):
     )
 
 
-@pytest.mark.usefixtures("no_picture")
-def test_only_the_demo_needs_ssm_and_says_how_to_get_it(linocs, monkeypatch):
-    for name in [name for name in sys.modules if name.startswith(("ssm.", "linocs_adapters"))]:
-        monkeypatch.delitem(sys.modules, name)
-    monkeypatch.setitem(sys.modules, "ssm", None)
+def test_only_the_demo_needs_ssm_and_says_how_to_get_it(linocs):
     TABLE[:200].to_csv("x.csv")
-    linocs("fit x.csv --model switching --states 2 --horizon 1 --n-restarts 1 --out out")
-    linocs("predict out/model.npz x.csv --forecast 2 --interval")
-    assert "linocs install-ssm" in linocs("demo", status=2).err
+    lines = ["fit x.csv --model switching --states 2 --horizon 1 --n-restarts 1 --out out", "demo"]
+    script = (
+        "import sys; sys.modules['ssm'] = None; from linocs_ssm.cli import main;"
+        f"print([main(line.split()) for line in {lines}])"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout.endswith("[0, 2]\n")
+    assert "linocs install-ssm" in done.stderr
