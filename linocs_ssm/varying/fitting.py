@@ -79,8 +79,9 @@ def constant_or_changing(steps: Steps, knots: Knots, options: Options, n_folds: 
         validation.best = found._replace(horizon=options.horizons(steps)[0])
         validation.evaluate(validation.best, found)
         validation.best = even = validation.choose("horizon", "bandwidth")
-        if knots.adaptive:
-            selective = validation.choose("bandwidth", start=even._replace(selective=True))
+        if knots.adaptive and even.bandwidth >= 1:  # with the rest held stiff, a few can move faster
+            start = even._replace(selective=True, bandwidth=even.bandwidth / 4)
+            selective = validation.choose("bandwidth", start=start, patience=1)
             if clearly_worse(validation.errors[even], validation.errors[selective]):
                 validation.best = selective
         return validation

@@ -19,6 +19,7 @@ class Knots:
 
     def __init__(self, counts: Array, spacing: int = 1, hold: bool = False, adaptive: bool = False) -> None:
         self.counts, self.spacing, self.adaptive = counts, spacing, adaptive
+        self._thinned: dict[int, Knots] = {}
         counts = counts[counts > 0]
         sizes = -(-(counts - 1) // spacing) + 1
         gaps = np.maximum(counts - 1, 1) / np.maximum(sizes - 1, 1)
@@ -48,21 +49,25 @@ class Knots:
     def thinned(self, bandwidth: float) -> "Knots":
         """The fewest knots that can follow operators which are averaged over `bandwidth` steps."""
         spacing = round(bandwidth / KNOTS_PER_BANDWIDTH)
-        return Knots(self.counts, spacing) if self.adaptive and spacing > self.spacing else self
+        if not self.adaptive or spacing <= self.spacing:
+            return self
+        if spacing not in self._thinned:
+            self._thinned[spacing] = Knots(self.counts, spacing)
+        return self._thinned[spacing]
 
     def _place(self, first: Array, shares: Array) -> None:
         self.first, self.shares = first, shares
         n, width = shares.shape
         columns = (first[:, None] + np.arange(width)).ravel()
         self.spread = csr_array((shares.ravel(), columns, width * np.arange(n + 1)), shape=(n, self.size))
-        self.mass = self.spread.sum(0)  # steps that each knot stands for
+        self.gather, self.mass = self.spread.T, self.spread.sum(0)  # the steps that each knot stands for
         nearest = first + shares.argmax(1)
         order = np.lexsort((-shares.max(1), nearest))
         self.steps = order[np.searchsorted(nearest[order], np.arange(self.size))]  # the nearest to each knot
 
     def moments(self, rows: Array) -> Array:
         """(K, P, P): the sum of z zᵀ over each knot's steps."""
-        return np.stack([self.spread.T @ (rows * column[:, None]) for column in rows.T], axis=1)
+        return np.stack([self.gather @ (rows * column[:, None]) for column in rows.T], axis=1)
 
     def bend(self, values: Array) -> Array:
         """L @ values, for (K, n) values, where sum_t |W[t+1] - W[t]|² = trace(valuesᵀ L values)."""

@@ -51,13 +51,14 @@ def filled_sources(steps: Steps, mixture: Mixture) -> Array:
     if not (gaps := np.isnan(steps.sources)).any():
         return steps.sources
     with np.errstate(over="ignore", invalid="ignore"):
-        guesses = filtered_sources(steps, mixture, *split_noise(steps, mixture), np.ones(len(steps), bool))
+        Q, R = split_noise(steps, mixture)
+        (guesses,) = filtered_sources(steps, mixture, Q[None], R, np.ones(len(steps), bool))
     known = steps.bridged
     return np.where(gaps, np.clip(np.nan_to_num(guesses), known.min(0), known.max(0)), known)
 
 
-def filtered_sources(steps: Steps, mixture: Mixture, Q: Array, R: Array, wanted: Array) -> Array:
-    """(S, D): the state that each `wanted` step starts from, given the rows up to it. The others are NaN.
+def filtered_sources(steps: Steps, mixture: Mixture, Qs: Array, R: Array, wanted: Array) -> Array:
+    """(len(Qs), S, D): the state that each `wanted` step starts from, given the rows up to it, or NaN.
 
     Each run of wanted steps is filtered by itself.
     """
@@ -68,8 +69,9 @@ def filtered_sources(steps: Steps, mixture: Mixture, Q: Array, R: Array, wanted:
     W = mixture.at(place - 1)
     W[anew] = 0
     b = np.einsum("tij,tj->ti", W[:, :, D:], steps.drive[place - 1]) + anew[:, None] * mean
-    noise = np.where(anew[:, None, None], covariance, Q)
-    model = StateSpace(W[:, :, :D], b, np.empty((len(b), D, 0)), noise, R[None], mean, covariance)
-    states = np.full(steps.sources.shape, np.nan)
-    states[place] = kalman_filter(model, steps.sources[place], operators=np.arange(len(place))).means
+    A, states = W[:, :, :D].copy(), np.full((len(Qs), *steps.sources.shape), np.nan)
+    for Q, own in zip(Qs, states, strict=True):
+        noise = np.where(anew[:, None, None], covariance, Q)
+        model = StateSpace(A, b, np.empty((len(b), D, 0)), noise, R[None], mean, covariance)
+        own[place] = kalman_filter(model, steps.sources[place], operators=np.arange(len(place))).means
     return states

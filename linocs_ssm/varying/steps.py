@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ class Mixture(NamedTuple):
         if len(values) == self.shares.shape[1]:
             return np.tensordot(self.shares, values, 1)
         shares = self.shares.T.reshape(*self.shares.T.shape, *[1] * (values.ndim - 1))
-        return np.asarray(sum(share * values.take(self.first + m, 0) for m, share in enumerate(shares)))
+        return reduce(np.add, (share * values.take(self.first + m, 0) for m, share in enumerate(shares)))
 
     def at(self, steps: Array | slice) -> Array:
         """(steps, D, P): the operators of some steps."""

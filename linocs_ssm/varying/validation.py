@@ -36,6 +36,33 @@ def grow_horizon(problem: Problem, fit: Fit, options: Options, settings: Setting
     return fit
 
 
+class Blocks:
+    """One fold's held-out blocks."""
+
+    def __init__(self, steps: Steps, held_out: Array) -> None:
+        self.steps, self.place = steps, np.flatnonzero(held_out)
+        begins = (np.diff(self.place, prepend=-2) > 1) | steps.fresh[self.place]
+        depth = self.place - np.maximum.accumulate(np.where(begins, self.place, 0))
+        self.firsts, self.targets = np.flatnonzero(begins), steps.targets[self.place]
+        # (held-out steps, D, AHEAD): the cells that are present, and that far into their block
+        self.scored = ~np.isnan(self.targets)[:, :, None] & (depth[:, None] >= np.arange(AHEAD))[:, None]
+        lead_in = max(LEAD_IN // steps.shape[0] ** 2, 2)
+        self.near = maximum_filter1d(held_out, lead_in + 1, mode="constant", origin=-((lead_in + 1) // 2))
+
+    def errors(self, mixture: Mixture) -> Array:
+        """Squared errors (NOISE_FACTORS, blocks, AHEAD)."""
+        (Q, R), D, W = split_noise(self.steps, mixture), self.steps.shape[0], mixture.at(self.place)
+        pushes, squares = np.einsum("tij,tj->ti", W[:, :, D:], self.steps.drive[self.place]), []
+        with np.errstate(over="ignore", invalid="ignore"):
+            runs = filtered_sources(self.steps, mixture, np.multiply.outer(NOISE_FACTORS, Q), R, self.near)
+            runs = runs[:, self.place]
+            for _ in range(AHEAD):
+                runs = np.einsum("tij,ftj->fti", W[:, :, :D], runs) + pushes
+                squares.append(np.fmin((runs - self.targets) ** 2, 1e100))
+                runs = np.roll(runs, 1, axis=1)
+        return np.add.reduceat(np.where(self.scored, np.stack(squares, -1), 0).sum(2), self.firsts, axis=1)
+
+
 class CrossValidation:
     """One kind of model on each fold. `best` is the winner so far, and every candidate's fits are kept."""
 
@@ -49,6 +76,7 @@ class CrossValidation:
         fits: list[Fit],
     ) -> None:
         self.steps, self.folds, self.problems, self.options = steps, folds, problems, options
+        self.blocks = [Blocks(steps, held_out) for held_out in folds]
         self.best, self.fits, self.errors = settings, {settings: fits}, {settings: self.score(fits)}
 
     def evaluate(self, settings: Settings, neighbour: Settings | None) -> Array:
@@ -64,11 +92,15 @@ class CrossValidation:
     def starts(self, settings: Settings, neighbour: Settings) -> list[Fit]:
         return self.fits[neighbour]
 
-    def choose(self, *names: str, start: Settings | None = None, **grids: Sequence[Any]) -> Settings:
+    def choose(
+        self, *names: str, start: Settings | None = None, patience: int = 2, **grids: Sequence[Any]
+    ) -> Settings:
         """The winner along the given grids and those of the named settings that are open, from `best`."""
         own = self.options.grids(self.steps, self.best.changes)
         every = {name: own[name] for name in names if name in own} | grids
-        return search(self.evaluate, every, start or self.best, complexity=self.complexity).best
+        return search(
+            self.evaluate, every, start or self.best, complexity=self.complexity, patience=patience
+        ).best
 
     def complexity(self, settings: Settings) -> tuple[float, ...]:
         """Sorts the simplest first. In a changing fit, the horizon trades against the smoothness and neither
@@ -85,16 +117,14 @@ class CrossValidation:
 
     def settle(self, **grids: Sequence[Any]) -> None:
         """Go on from a chosen horizon and bandwidth to all the open settings."""
-        self.best = self.choose("ridge", "horizon", "bandwidth", start=None, **grids)
+        patience = 1 if self.best.changes else 2  # those fits are costly, and start at the constant's ridge
+        self.best = self.choose("ridge", "horizon", "bandwidth", start=None, patience=patience, **grids)
         if self.best.horizon > 1:  # last, as the denoised anchor includes the other
             self.best = self.choose("denoise")
 
     def score(self, fits: Sequence[Fit]) -> Array:
         """Squared errors (blocks, AHEAD) of one fit for each fold, with the filter that suits it best."""
-        errors = []
-        for fit, held_out in zip(fits, self.folds, strict=True):
-            Q, R = split_noise(self.steps, fit.mixture)
-            errors.append([self._errors(fit.mixture, factor * Q, R, held_out) for factor in NOISE_FACTORS])
+        errors = [blocks.errors(fit.mixture) for fit, blocks in zip(fits, self.blocks, strict=True)]
         return min(np.concatenate(errors, axis=1), key=np.sum)
 
     def report(self, terms: Terms) -> dict[str, Array]:
@@ -107,8 +137,8 @@ class CrossValidation:
             pairs = zip(self.problems, self.fits[self.best], strict=True)
             errors = self.score([problem.solve(fit, terms, TOL, MAX_ITER) for problem, fit in pairs])
         plain = self.choose("bandwidth", start=self.best._replace(horizon=1, ridge=0.0))
-        truth = np.vstack([self.steps.targets[held_out] for held_out in self.folds])[:, :, None]
-        scored = np.concatenate([self._scored(held_out) for held_out in self.folds])
+        truth = np.vstack([blocks.targets for blocks in self.blocks])[:, :, None]
+        scored = np.concatenate([blocks.scored for blocks in self.blocks])
         mean = np.where(scored, truth, 0).sum(0) / np.maximum(scored.sum(0), 1)
         total = (np.where(scored, truth - mean, 0) ** 2).sum((0, 1))
         known = total > 0
@@ -117,28 +147,3 @@ class CrossValidation:
             "model": 1 - errors.sum(0)[known] / total[known],
             "least_squares": 1 - self.errors[plain].sum(0)[known] / total[known],
         }
-
-    def _errors(self, mixture: Mixture, Q: Array, R: Array, held_out: Array) -> Array:
-        steps, D = self.steps, self.steps.shape[0]
-        lead_in = max(LEAD_IN // D**2, 2)
-        near = maximum_filter1d(held_out, lead_in + 1, mode="constant", origin=-((lead_in + 1) // 2))
-        W, squares = mixture.at(held_out), np.empty((held_out.sum(), D, AHEAD))
-        with np.errstate(over="ignore", invalid="ignore"):
-            run = filtered_sources(steps, mixture, Q, R, near)[held_out]
-            for k in range(AHEAD):
-                run = np.einsum("tij,tj->ti", W, np.hstack([run, steps.drive[held_out]]))
-                squares[:, :, k] = np.fmin((run - steps.targets[held_out]) ** 2, 1e100)
-                run = np.roll(run, 1, axis=0)
-        squares = np.where(self._scored(held_out), squares, 0).sum(1)
-        return np.add.reduceat(squares, np.flatnonzero(self._depth(held_out) == 0))
-
-    def _depth(self, held_out: Array) -> Array:
-        """How many steps of its block come before each held-out step."""
-        place = np.flatnonzero(held_out)
-        begins = (np.diff(place, prepend=-2) > 1) | self.steps.fresh[place]
-        return place - np.maximum.accumulate(np.where(begins, place, 0))
-
-    def _scored(self, held_out: Array) -> Array:
-        """(held-out steps, D, AHEAD): the cells that are present, and that far into their block."""
-        present = ~np.isnan(self.steps.targets[held_out])
-        return present[:, :, None] & (self._depth(held_out)[:, None] >= np.arange(AHEAD))[:, None]
