@@ -58,6 +58,10 @@ found, true = fits["lookahead"][0].noise_variance_.mean(), (system.y - system.x)
 print(f"Variance of the measurement noise: {found:.2f} found, {true:.2f} true.")
 
 # %% [markdown]
+# ```text
+# Variance of the measurement noise: 2.13 found, 2.21 true.
+# ```
+#
 # ## What this shows
 #
 # In the stock fit the oscillation is gone within one turn. It has taken the noise of the recording for

@@ -159,7 +159,7 @@ class MStep(Saveable):
             model = refine_noise(split_noise(parameters, filled, self.by_state("horizon") > 1), unsplit, data)
             sampler = Sampler.of(model, parameters, data)
         if anchors is not None:  # the filter takes their place, wherever the likelihood has accepted it
-            anchors = anchors * ~model.R.any(1)[:, None, None]
+            anchors = anchors * ~np.reshape(model.R.any(1), (-1, 1, 1))
         filtered = unsplit if self.settings.anchor == "observed" else model
         self.noise = Fitted(
             Parameters(*map(np.copy, parameters)), filtered, data.frequencies(), sampler, anchors
@@ -297,17 +297,17 @@ class MStep(Saveable):
         earlier, before = self._progress.models, self.used
         self._progress.models, self.used = {}, [UNFITTED] * len(before)
         for k, candidate in wanted.items():
-            own, start = sums[k].upto(candidate.horizon), earlier.get(k)
-            if not own.count[0] > 0:
+            stats, start = sums[k].upto(candidate.horizon), earlier.get(k)
+            if not stats.count[0] > 0:
                 continue
             if start and (
                 candidate.horizon > 2 * before[k].horizon
-                or start.theta.shape != (own.n_channels, own.n_regressors)
+                or start.theta.shape != (stats.n_channels, stats.n_regressors)
             ):
                 start = None
-            own = pooled(own, everyone or own, candidate.pooling)
+            stats = pooled(stats, everyone or stats, candidate.pooling)
             steps = WARM_STEPS if start and not thorough else COLD_STEPS
-            fit = fit_state(own, candidate, settings, constraints[k], start, steps, 1e-5)
+            fit = fit_state(stats, candidate, settings, constraints[k], start, steps, 1e-5)
             self._progress.models[k], self.used[k] = fit
         return self._progress.models
 
@@ -318,8 +318,7 @@ def check_varies(rows: Array) -> None:
 
 
 def _digest(data: WeightedRows, settings: Settings) -> int:
-    parts = data.rows, data.inputs, repr((data.trials, settings)).encode()
-    return reduce(lambda value, part: zlib.crc32(part, value), parts, 0)
+    return zlib.crc32(data.rows.tobytes() + data.inputs.tobytes() + repr((data.trials, settings)).encode())
 
 
 def _shift(probabilities: Array, earlier: Array | None) -> float:

@@ -103,11 +103,8 @@ def fit_state(
     tol: float,
 ) -> tuple[Dynamics, Candidate]:
     """The model, and the settings that it reached: sequential weights may stop at a shorter horizon."""
-    options = {"ridge": candidate.ridge, "anchor": candidate.anchor, "max_iter": max_iter, "tol": tol}
-    descend, models = (
-        partial(solve, sums, constraints=constraints, noise_prior=NOISE_PRIOR, **options),
-        [start],
-    )
+    descend = partial(solve, sums, ridge=candidate.ridge, anchor=candidate.anchor, constraints=constraints)
+    descend, models = partial(descend, noise_prior=NOISE_PRIOR, max_iter=max_iter, tol=tol), [start]
     weights = settings.weights_upto(candidate.horizon)
     if not isinstance(weights, str):
         return descend(weights, start=start), candidate
@@ -125,7 +122,8 @@ def choose(
     states: Mapping[int, Windows], constraints: Mapping[int, Constraints], settings: Settings
 ) -> dict[int, Candidate]:
     """A candidate for each state whose rows are enough to hold some out."""
-    folds, chosen = _CrossValidation(states, constraints, settings), {}
+    folds = _CrossValidation(states, constraints, settings)
+    chosen: dict[int, Candidate] = {}
     for sustained in (False, True):
         if group := [
             k
@@ -167,13 +165,15 @@ def _search(folds: "_CrossValidation", group: list[int], sustained: bool) -> Can
     grids = {name: grid for name, grid in grids.items() if getattr(settings, name) == "auto"}
     if settings.pooling != "auto":
         start = start._replace(pooling=settings.pooling)
-    near = {
+    near: dict[str, float] = {
         "horizon": top if smooth else natural,
         "ridge": start.ridge,
         "pooling": start.ridge > 0.02,
     }
     nearest = {
-        name: min(grids[name], key=lambda x, at=at: abs(x - at)) for name, at in near.items() if name in grids
+        name: grids[name][abs(np.subtract(grids[name], at)).argmin()]
+        for name, at in near.items()
+        if name in grids
     }
     start, errors = start._replace(**nearest, anchor=grids.get("anchor", [start.anchor])[-1]), {}
 

@@ -125,14 +125,14 @@ def train(
     scores = None
     if training and (task.settings.automatic or max(map(len, grids.values())) > 1):
         runs: dict[Size, Run] = {}
-        scored = ~np.isnan(np.vstack(held)).all(1)
+        scored, start = ~np.isnan(np.vstack(held)).all(1), training.run
 
         def errors(run: Run) -> Array:
             by_row = task.errors(run.arhmm, held, steps)[scored].sum(1) + 1e-6
             return np.array([block.sum() for block in np.array_split(by_row, SCORED_BLOCKS)])
 
         def evaluate(candidate: Size, _: Size | None) -> Array:
-            runs[candidate] = training.run((candidate, seeds[0]))
+            runs[candidate] = start((candidate, seeds[0]))
             return errors(runs[candidate]) + (np.inf if runs[candidate].idle else 0)
 
         with one_thread():
@@ -220,7 +220,7 @@ def _idle_states(parameters: Parameters, data: WeightedRows) -> list[int]:
     """States that explain their rows no better than an earlier state does, but for what chance gives."""
     (K, D, size), lags = parameters.theta.shape, parameters.lags
     rows = interpolated(data).rows
-    steps = np.eye(K)[data.labels[lags:]] * data.probabilities[lags:].any(1)[:, None]
+    steps = np.eye(K)[data.labels[lags:]] * data.probabilities[lags:].any(1, keepdims=True)
     fits = steps.T @ np.nan_to_num(
         parameters.log_likelihoods(rows, data.inputs)
     )  # each one's rows, under each

@@ -139,7 +139,7 @@ class LinearAutoregressiveHMM(stock.LinearAutoregressiveHMM):
     def _as_stock(self, **parts: Any) -> Any:
         """dynamax's own methods, on a copy that has these parts, and knows no earlier fit."""
         view = copy.copy(self)
-        vars(view).update({"_steps": []} | parts)
+        view.__dict__.update({"_steps": []} | parts)
         return super(LinearAutoregressiveHMM, view)
 
 

@@ -51,7 +51,7 @@ class LinearGaussianSSM(stock.LinearGaussianSSM):
         found = params._replace(
             initial=params.initial._make([model.mean, model.covariance]),
             dynamics=params.dynamics._make([model.A[0], model.b[0], model.B[0], model.Q[0]]),
-            emissions=params.emissions._make([seen.C, seen.d, seen.F, jnp.diag(seen.variance)]),
+            emissions=params.emissions._make([seen.C, seen.d, seen.F, jnp.diag(jnp.asarray(seen.variance))]),
         )
         keep = lambda old, new: None if old is None else jnp.asarray(new, old.dtype)  # noqa: E731
         return jax.tree.map(keep, params, found, is_leaf=lambda leaf: leaf is None), props

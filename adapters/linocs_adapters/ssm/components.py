@@ -52,10 +52,10 @@ class Lookahead(stock._AutoRegressiveObservationsBase):  # type: ignore[name-def
         self.settings = Settings(**options)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_step" not in state:
             self._step = MStep.__new__(MStep)
-            self._step.__setstate__(upgrade_component(vars(self), parameters_of(self)._asdict()))
+            self._step.__setstate__(upgrade_component(self.__dict__, parameters_of(self)._asdict()))
 
     @property
     def settings(self) -> Settings:

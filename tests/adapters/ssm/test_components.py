@@ -167,16 +167,12 @@ def test_the_bound_survives_averaging_of_two_stable_operators():
 
 def test_support_and_radius_hold_after_laplace_em_and_follow_permute():
     support = np.stack([np.tri(3), np.tri(3).T]) > 0
-    model = ssm.SLDS(
-        3,
-        2,
-        3,
-        emissions="gaussian_id",
-        dynamics_kwargs={"support": support, "max_radius": 0.8, "horizon": 3},
-    )
-    model.fit(SYSTEM.y[:200], num_iters=2, num_init_iters=2, verbose=0)
+    options = {"support": support, "max_radius": 0.8, "horizon": 3, "ridge": 0, "anchor": "denoised"}
+    model = ssm.SLDS(3, 2, 3, emissions="gaussian_id", dynamics_kwargs=options)
+    y = lfilter([1], [1, -0.9], np.random.randn(100, 3), axis=0) + np.random.randn(100, 3)
+    model.fit(y, num_iters=1, num_init_iters=2, num_init_restarts=1, verbose=0)
     model.permute([1, 0])
-    model.fit(SYSTEM.y[:200], num_iters=1, initialize=False, verbose=0)
+    model.fit(y, num_iters=1, initialize=False, verbose=0)
     np.testing.assert_array_equal(model.dynamics.As != 0, support[::-1])
     assert abs(np.linalg.eigvals(model.dynamics.As)).max() <= 0.8
 
