@@ -130,7 +130,6 @@ def known(run):
                 f"{max(scores):.2f}" + (f" ({1 - found.mean():.0%})" if directed and len(found) else "")
             )
         rows.append([name, *cells])
-        print(*rows[-1], sep=" | ", flush=True)
     method = """
 Average precision of each method's ranking against the true wiring, where 1 is perfect. In brackets, the share
 of the edges reported at a false discovery rate of 5% that are not in the wiring. Each peer gets the better of

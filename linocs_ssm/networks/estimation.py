@@ -14,7 +14,7 @@ from linocs_ssm.networks.likelihood import Predictor, Structure
 from linocs_ssm.networks.outliers import bridged
 from linocs_ssm.networks.pvalues import as_normal
 from linocs_ssm.networks.residuals import inflation, same_step_links
-from linocs_ssm.networks.screening import misfits
+from linocs_ssm.networks.screening import linked, misfits
 from linocs_ssm.networks.selection import Selection
 from linocs_ssm.networks.sparsity import weigh
 from linocs_ssm.networks.sums import LaggedSums, Windows
@@ -42,6 +42,7 @@ class Estimation:
     arrays: Sequence[Array]
     inputs: Sequence[Array]
     weights: Sequence[Array]
+    counts: Array  # which channels count rare events
     support: Array
     least: Structure
     most: Structure
@@ -69,7 +70,8 @@ class Estimation:
             fit = self._refit(averaged(self._completed(fit, 2)), fit)
         fit = fit if fit.settled else self._refit(fit.predictor.sums, fit)
         modelled = fit.parameters.R.any() or fit.parameters.memory.size
-        return self._cross_checked(fit) if modelled and misfits(fit) else self._evidence(fit)
+        unexplained = fit.parameters.memory.size and not fit.structure.same_step and linked(fit)
+        return self._cross_checked(fit) if unexplained or (modelled and misfits(fit)) else self._evidence(fit)
 
     def _cross_checked(self, fit: Fit) -> Estimate:
         """Each weight with no more evidence than a plain regression gives it.
@@ -132,7 +134,7 @@ class Estimation:
             )
             curvature = Curvature(predictor, fit.structure)
             evidence = weigh(curvature, fit.groups, fit.active, _known_share(curvature, each))
-        widened, link_widened = inflation(self.windows, curvature)
+        widened, link_widened = inflation(self.windows, curvature, self.counts)
         count, D = fit.predictor.sums.count, len(fit.active)
         freedom = count - self.slow_terms - 1 - fit.active.sum(1, keepdims=True) - D * fit.structure.same_step
         precision = evidence.precision * np.maximum(freedom, 0) / count / widened

@@ -23,7 +23,7 @@ from linocs_ssm.networks.assembly import assemble
 from linocs_ssm.networks.cleaning import clean, slow_terms, with_unknown_mean
 from linocs_ssm.networks.estimation import Estimation
 from linocs_ssm.networks.likelihood import Structure
-from linocs_ssm.networks.outliers import bridged
+from linocs_ssm.networks.outliers import bridged, mostly_at_one_value
 from linocs_ssm.networks.result import Network
 
 MOST_STATES = 1000  # channels and inputs, times lags
@@ -186,7 +186,8 @@ def infer_weighted(
             least = least._replace(shared_noise=max(least.shared_noise, 1))
         terms = slow_terms(cleaned.trend, weights)
         tick = partial(next, progress(count(), title or "network"))
-        estimate = Estimation(arrays, inputs, weights, allowed, least, most, terms, rng, tick).run()
+        counts = mostly_at_one_value(np.vstack(trials.arrays))[live]
+        estimate = Estimation(arrays, inputs, weights, counts, allowed, least, most, terms, rng, tick).run()
     return assemble(estimate, cleaned, driven, title)
 
 

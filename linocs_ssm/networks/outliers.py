@@ -13,6 +13,7 @@ FALSE_ALARMS = 1e-3  # the chance that a Gaussian recording has any cell flagged
 WILD = 4.5  # standard deviations, once a recording is known to hold outliers
 LONGEST_ARTEFACT = 20  # rows
 PASSES = 3
+FEWEST_CELLS = 30  # of a channel, for it to be judged
 
 
 class Autoregression(NamedTuple):
@@ -28,7 +29,8 @@ def find_outliers(arrays: Sequence[Array], judged: Sequence[Array]) -> list[Arra
     rows, lengths = np.vstack(arrays), [len(y) for y in arrays]
     has_past = np.concatenate([np.arange(length) >= 2 for length in lengths]) & np.concatenate(judged)
     flags = np.zeros(rows.shape, bool)
-    if len(smooth := np.flatnonzero(_continuous(rows[has_past]))):
+    enough = (~np.isnan(rows[has_past])).sum(0) >= FEWEST_CELLS
+    if len(smooth := np.flatnonzero(enough & ~mostly_at_one_value(rows[has_past]))):
         rows, own = rows[:, smooth], flags[:, smooth]
         for _ in range(PASSES):
             present = ~own & ~np.isnan(rows)
@@ -56,12 +58,12 @@ def _split(rows: Array, lengths: Sequence[int]) -> list[Array]:
     return np.split(rows, np.cumsum(lengths)[:-1])
 
 
-def _continuous(rows: Array) -> Array:
-    """Which channels are not mostly at one value, as spike counts are, whose rare values are the signal."""
-    enough = (~np.isnan(rows)).sum(0) >= 30
+def mostly_at_one_value(rows: Array) -> Array:
+    """Which channels are, as spike counts are. Their rare values are the signal."""
+    enough = (~np.isnan(rows)).sum(0) >= FEWEST_CELLS
     if enough.any():
         low, middle, high = np.nanquantile(rows[:, enough], [0.25, 0.5, 0.9], axis=0)
-        enough[enough] = np.minimum(middle - low, high - middle) > 0.02 * (high - low)
+        enough[enough] = np.minimum(middle - low, high - middle) <= 0.02 * (high - low)
     return enough
 
 

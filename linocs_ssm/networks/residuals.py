@@ -10,11 +10,14 @@ from linocs_ssm.networks.sums import CHUNK, Windows
 ECHOES = 5  # rows over which the errors' autocorrelation is counted
 
 
-def inflation(windows: Windows, curvature: Curvature) -> tuple[Array, Array]:
+def inflation(windows: Windows, curvature: Curvature, counts: Array) -> tuple[Array, Array]:
     """How much bursts and autocorrelated errors widen the variance of each weight and same-step link.
 
     The curvature assumes white errors, whose size depends neither on a regressor's nor on another error's.
     This is the ratio of the sandwich estimate to it, less what chance would add.
+
+    In the channels that are `counts`, an edge raises its own sandwich variance, which hides it. The variance
+    without the edge shows a few rows away, and a mean of the two gives Poisson's likelihood ratio test.
     """
     predictor, D = curvature.predictor, windows.n_channels
     sums, n_weights = predictor.sums, predictor.parameters.weights.shape[1]
@@ -28,13 +31,16 @@ def inflation(windows: Windows, curvature: Curvature) -> tuple[Array, Array]:
     covariance = maps @ sums.covariance[:size, :size] @ maps.T
     root = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     fourth, ends = np.zeros((D, len(maps))), np.flatnonzero(windows.weights)
-    echoes = np.zeros((ECHOES, len(maps)))
+    echoes, apart = np.zeros((ECHOES, len(maps))), np.zeros((counts.sum(), n_weights))
     for own in np.array_split(ends, 1 + len(ends) * size // (256 * CHUNK)):
         values = (windows.lagged(own, size // sums.width - 1) - sums.mean[:size]) @ maps.T / root
         weighted = values * windows.weights[own, None]
         fourth += (weighted * values)[:, :D].T @ values**2
+        apart += (weighted * values)[ECHOES:, :D][:, counts].T @ values[:-ECHOES, D:] ** 2
         echoes += [np.einsum("ti,ti->i", weighted[back:], values[:-back]) for back in range(1, ECHOES + 1)]
     bursts = fourth / sums.count / (1 + 2 * (covariance[:D] / root[:D, None] / root) ** 2)
+    raised = bursts[counts, D:]
+    bursts[counts, D:] = np.cbrt(raised * np.minimum(np.maximum(apart / sums.count, 1), raised) ** 2)
     memory = 1 + 2 * echoes[:, :D].T @ echoes / sums.count**2
     chance = 4 / np.sqrt(sums.count)
     ratio = np.maximum(bursts - chance, 1) * np.where(memory > 1 + chance, memory, 1)

@@ -41,6 +41,12 @@ def correlated(fit: Fit) -> bool:
     )
 
 
+def linked(fit: Fit) -> bool:
+    """Whether the links within a step hold as much evidence as another factor would cost."""
+    links = np.triu(same_step_links(fit.predictor, fit.structure)[1], 1)
+    return bool(evidence_in(links) > len(links) * np.log(fit.predictor.sums.count) / 2)
+
+
 def promising_lags(fit: Fit, support: Array, most: int) -> tuple[int, float]:
     """The lags at which the rows that predict the fit's errors best pay for their weights, and the profit."""
     predictor, sums, lags = fit.predictor, fit.predictor.sums, fit.structure.lags

@@ -17,9 +17,7 @@ from linocs_ssm.networks.initialisation import (
     with_slow_driver,
 )
 from linocs_ssm.networks.likelihood import Parameters, Structure, half_log_determinant
-from linocs_ssm.networks.pvalues import evidence_in
-from linocs_ssm.networks.residuals import same_step_links
-from linocs_ssm.networks.screening import SLIGHT, correlated, misfits, only_smoothing, promising_lags
+from linocs_ssm.networks.screening import SLIGHT, correlated, linked, misfits, only_smoothing, promising_lags
 from linocs_ssm.networks.sums import LaggedSums
 
 CLEAR = 2.0  # times the log of the rows: the price of four weights
@@ -61,13 +59,13 @@ class Selection:
     def _prefer_links(self) -> None:
         """Among few channels a chain of links looks like a factor, which therefore has to win clearly."""
         factors = len(self.best.parameters.memory)
-        linked = [
+        rivals = [
             fit
             for own, fit in self.fits.items()
             if own.same_step and own.drivers + own.shared_noise < factors
         ]
-        if linked and _cheapest(*linked).cost < self.best.cost + CLEAR * np.log(self.sums.count):
-            self.best = _cheapest(*linked)
+        if rivals and _cheapest(*rivals).cost < self.best.cost + CLEAR * np.log(self.sums.count):
+            self.best = _cheapest(*rivals)
 
     def _try_slow_driver(self) -> None:
         """A slow driver leaves the errors all but uncorrelated, and shows as a pattern of edges instead.
@@ -174,12 +172,13 @@ class Selection:
                 share = min(strengths(fit.predictor, loadings)[0][0], 0.999)
                 if count * (share / (1 - share) + np.log1p(-share)) / 2 < 3 * len(loadings) * np.log(count):
                     moves.append(structure._replace(**{part: number - 1}))
-        if self.least.same_step != self.most.same_step and (
-            fit.parameters.memory.size or not structure.same_step
+        free = self.least.same_step != self.most.same_step
+        if (
+            free
+            and (fit.parameters.memory.size or not structure.same_step)
+            and linked(fit) != structure.same_step
         ):
-            links = np.triu(same_step_links(fit.predictor, structure)[1], 1)
-            if (evidence_in(links) > len(links) * np.log(count) / 2) != structure.same_step:
-                moves.append(structure._replace(same_step=not structure.same_step))
+            moves.append(structure._replace(same_step=not structure.same_step))
         return moves
 
     def _refit(self, fit: Fit, rounds: int = ROUNDS, **changes: Any) -> Fit:

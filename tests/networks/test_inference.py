@@ -201,6 +201,13 @@ def test_rare_events_are_not_taken_for_outliers():
     assert not infer_network(np.random.default_rng(0).poisson(0.02, (T, 4))).outliers.any()
 
 
+def test_a_few_coincident_spikes_show_an_edge_and_chance_ones_do_not():
+    rng = np.random.default_rng(0)
+    spikes = rng.poisson(0.005, (30_000, D))
+    spikes[np.flatnonzero(spikes[:-1, 0])[:9] + 1, 1] += 1  # where chance gives 0.75
+    assert np.argwhere(reported(infer_network(spikes))).tolist() == [[1, 0]]
+
+
 def test_the_model_forecasts_with_the_cycle_put_back():
     y = record("cycle", n_rows=T + 200)
     mean = infer_network(y[:T]).model.forecast(y[:T], 200)
