@@ -56,6 +56,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     path : str or Path
+        The npz file.
 
     Returns
     -------

@@ -118,7 +118,8 @@ class LookaheadEstimator(GateMixin, Saveable, BaseEstimator):
 
         Returns
         -------
-        mean : (steps, D), or one for each trial
+        mean : (steps, D)
+            Or one such array for each trial. A dated table gets the dates that follow.
         std : shaped as the mean
             Only with `return_std`. The standard deviation of the value that will be recorded.
 
@@ -143,13 +144,16 @@ class LookaheadEstimator(GateMixin, Saveable, BaseEstimator):
         Parameters
         ----------
         n_rows : int
-        random_state : int, Generator or None
+            The length of the recording.
+        random_state : int or Generator, optional
+            Give one to draw the same rows again.
         inputs : (n_rows, inputs), optional
             Needed if the model was fitted with inputs.
 
         Returns
         -------
-        array (n_rows, D)
+        rows : (n_rows, D)
+            In the units of the training data.
 
         Examples
         --------
@@ -189,7 +193,7 @@ class LookaheadEstimator(GateMixin, Saveable, BaseEstimator):
 
         Returns
         -------
-        array (steps,)
+        r2 : (steps,)
             `score` at 1, 2, ..., `steps` steps ahead.
 
         Examples
