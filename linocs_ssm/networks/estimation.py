@@ -14,7 +14,7 @@ from linocs_ssm.networks.likelihood import Predictor, Structure
 from linocs_ssm.networks.outliers import bridged
 from linocs_ssm.networks.pvalues import as_normal
 from linocs_ssm.networks.residuals import inflation, same_step_links
-from linocs_ssm.networks.screening import linked, misfits
+from linocs_ssm.networks.screening import doubtful
 from linocs_ssm.networks.selection import Selection
 from linocs_ssm.networks.sparsity import weigh
 from linocs_ssm.networks.sums import LaggedSums, Windows
@@ -69,9 +69,7 @@ class Estimation:
             self._lay_out(fit.structure.lags)
             fit = self._refit(averaged(self._completed(fit, 2)), fit)
         fit = fit if fit.settled else self._refit(fit.predictor.sums, fit)
-        modelled = fit.parameters.R.any() or fit.parameters.memory.size
-        unexplained = fit.parameters.memory.size and not fit.structure.same_step and linked(fit)
-        return self._cross_checked(fit) if unexplained or (modelled and misfits(fit)) else self._evidence(fit)
+        return self._cross_checked(fit) if doubtful(fit) else self._evidence(fit)
 
     def _cross_checked(self, fit: Fit) -> Estimate:
         """Each weight with no more evidence than a plain regression gives it.

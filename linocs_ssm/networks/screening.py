@@ -9,6 +9,18 @@ from linocs_ssm.networks.pvalues import evidence_in
 from linocs_ssm.networks.residuals import same_step_links
 
 SLIGHT = 0.005  # nats for each cell: a difference in the likelihood that changes little
+FEW = 2  # factors, up to which a fit is quick and well determined
+
+
+def doubtful(fit: Fit) -> bool:
+    """Whether the fit has a model of the noise, and the errors contradict it.
+
+    Many factors are poorly told from edges, so they must leave no correlation at all.
+    """
+    factors = len(fit.parameters.memory)
+    if factors and not fit.structure.same_step and (correlated(fit) if factors > FEW else linked(fit)):
+        return True
+    return bool(factors or fit.parameters.R.any()) and misfits(fit)
 
 
 def misfits(fit: Fit) -> bool:

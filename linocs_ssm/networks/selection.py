@@ -17,11 +17,18 @@ from linocs_ssm.networks.initialisation import (
     with_slow_driver,
 )
 from linocs_ssm.networks.likelihood import Parameters, Structure, half_log_determinant
-from linocs_ssm.networks.screening import SLIGHT, correlated, linked, misfits, only_smoothing, promising_lags
+from linocs_ssm.networks.screening import (
+    FEW,
+    SLIGHT,
+    correlated,
+    linked,
+    misfits,
+    only_smoothing,
+    promising_lags,
+)
 from linocs_ssm.networks.sums import LaggedSums
 
 CLEAR = 2.0  # times the log of the rows: the price of four weights
-FEW = 2  # factors, up to which every fit is quick
 
 
 @dataclass
