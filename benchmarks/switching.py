@@ -291,7 +291,7 @@ def lgssm():
     method = f"""
 `LinearGaussianSSM(2, 10)` on {TRAINING:,} rows of a damped rotation, and {HELD_OUT:,} more for the
 likelihood. The noise is its standard deviation, and the latents' is 1. Both starts are followed by
-dynamax's own EM, for 10 and
+our class's EM, for 10 and
 for 100 iterations. Medians of {len(SEEDS)} seeds.
 """
     rows = []

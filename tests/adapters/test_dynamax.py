@@ -137,7 +137,10 @@ def test_a_linear_gaussian_start_has_the_true_eigenvalue_and_scores_as_dynamaxs_
         5, 4, (1500, 3)
     )
     model = LinearGaussianSSM(1, 3, input_dim=1)
-    params, _ = model.initialize(emissions=y, inputs=u)
+    params, props = model.initialize(emissions=y, inputs=u)
+    stats = jax.jit(jax.vmap(model.e_step, (None, 0, 0)))(params, y[None, :200], u[None, :200])[0]
+    noise = jax.jit(lambda stats: model.m_step(params, props, stats, None)[0].emissions.cov)(stats)
+    np.testing.assert_array_equal(noise, noise.T)
     assert params.dynamics.weights.item() == pytest.approx(0.9, abs=0.02)
     (A, b, B, _), (C, d, F, _) = jax.tree.map(np.asarray, (params.dynamics, params.emissions))
     x = np.asarray(model.filter(params, jnp.asarray(y), jnp.asarray(u)).filtered_means)

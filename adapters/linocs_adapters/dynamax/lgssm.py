@@ -14,7 +14,7 @@ from linocs_ssm.latent.start import linear_start, orthonormal
 
 
 class LinearGaussianSSM(stock.LinearGaussianSSM):
-    """dynamax's model, with its arguments, parameters and EM. Only `initialize` differs.
+    """dynamax's model, with its arguments, parameters and EM, and a start from the data.
 
     Examples
     --------
@@ -55,3 +55,17 @@ class LinearGaussianSSM(stock.LinearGaussianSSM):
         )
         keep = lambda old, new: None if old is None else jnp.asarray(new, old.dtype)  # noqa: E731
         return jax.tree.map(keep, params, found, is_leaf=lambda leaf: leaf is None), props
+
+    def m_step(self, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
+        """dynamax's, with symmetric covariances. Near the optimum its rounding errors grow into NaN.
+
+        Returns
+        -------
+        params, m_step_state
+        """
+        params, state = super().m_step(*args, **kwargs)
+        parts = (
+            part._replace(cov=(part.cov + part.cov.T) / 2 if part.cov.ndim == 2 else part.cov)
+            for part in params
+        )
+        return params._make(parts), state
