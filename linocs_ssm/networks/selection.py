@@ -45,7 +45,7 @@ class Selection:
 
     def run(self) -> Fit:
         self._choose_noise(self.least.lags)
-        if not _is_rich(self.best):
+        if not (_is_rich(self.best) and self._more_lags(self.best)[1] > self.slight):
             self._try_slow_driver()
         self._prefer_links()
         short = self.best
@@ -80,12 +80,12 @@ class Selection:
         Where the driver is not needed, the start without edges may still have found a sparser network.
         """
         D = self.sums.n_channels
-        while (fit := self.best).structure.drivers < self.most.drivers and fit.n_edges > D / 2:
+        while self.most.drivers and (fit := self.best).n_edges > D / 2 and not fit.structure.same_step:
             drivers = fit.structure.drivers
             more = self._fit(fit.structure._replace(drivers=drivers + 1), with_slow_driver(fit.predictor), 4)
+            if drivers and more.cost - fit.cost < 0.8 * factor_cost(D, self.sums.count):
+                self._refit(more, drivers=drivers)
             if more is not self.best:
-                if drivers and more.cost - fit.cost < 0.8 * factor_cost(D, self.sums.count):
-                    self._refit(more, 4, drivers=drivers)
                 return
             self._adjust(more)
 
@@ -143,7 +143,7 @@ class Selection:
         fits = [fit(noises) for noises in {splits[0], splits[-1]}]
         for noises in splits[1:-1][:: 1 if _cheapest(*fits).structure.shared_noise == fewest else -1]:
             fits.append(fit(noises))
-            if _cheapest(*fits) is not fits[-1]:
+            if count > 2 * FEW and _cheapest(*fits) is not fits[-1]:
                 break
         first, *others = sorted(fits, key=lambda own: own.cost)
         best = self._with_channel_noise(first)
@@ -198,7 +198,8 @@ class Selection:
         fit = fit_sparse(
             self.sums, structure, self.support, start, self.tick, rounds, lowest if fair else np.inf
         )
-        if all(own >= least for own, least in zip(structure, self.least, strict=True)):
+        enough = all(own >= least for own, least in zip(structure, self.least, strict=True))
+        if enough and structure.drivers <= self.most.drivers:
             self.fits[structure] = _cheapest(fit, self.fits.get(structure, fit))
             if fit.cost < lowest:
                 self.best = fit
