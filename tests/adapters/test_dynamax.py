@@ -139,8 +139,9 @@ def test_a_linear_gaussian_start_has_the_true_eigenvalue_and_scores_as_dynamaxs_
     model = LinearGaussianSSM(1, 3, input_dim=1)
     params, props = model.initialize(emissions=y, inputs=u)
     stats = jax.jit(jax.vmap(model.e_step, (None, 0, 0)))(params, y[None, :200], u[None, :200])[0]
-    noise = jax.jit(lambda stats: model.m_step(params, props, stats, None)[0].emissions.cov)(stats)
-    np.testing.assert_array_equal(noise, noise.T)
+    skewed = (*stats[:2], (*stats[2][:2], stats[2][2] + np.tri(3), stats[2][3]))
+    noise = jax.jit(lambda stats: model.m_step(params, props, stats, None)[0].emissions.cov)(skewed)
+    np.testing.assert_allclose(noise, noise.T, atol=1e-5)
     assert params.dynamics.weights.item() == pytest.approx(0.9, abs=0.02)
     (A, b, B, _), (C, d, F, _) = jax.tree.map(np.asarray, (params.dynamics, params.emissions))
     x = np.asarray(model.filter(params, jnp.asarray(y), jnp.asarray(u)).filtered_means)
