@@ -24,7 +24,7 @@ from linocs_ssm.io.text import TOO_BIG
 
 _FOREIGN = (".xls", ".ods", ".pkl", ".pickle", ".json", ".nc", ".rds", ".rdata", ".sav", ".dta", ".nii")
 _ENDINGS = {".parquet": "parquet", ".feather": "feather", ".h5": "hdf5", ".hdf5": "hdf5"}
-_MARKS = {b"PAR1": "parquet", b"ARROW1": "feather", b"\x89HDF": "hdf5"}
+_MARKS = {b"PAR1\x15": "parquet", b"ARROW1\0": "feather", b"\x89HDF": "hdf5"}
 
 Names = str | Sequence[str]
 
@@ -195,7 +195,7 @@ def _read_one(path: Path, request: Request) -> Found:
 
 def _binary_kind(path: Path) -> str | None:
     """These formats go by many endings, so their first bytes count too."""
-    if not path.is_file():  # a pipe can be read only once
+    if path.suffix.lower() in (".csv", ".tsv") or not path.is_file():  # a pipe can be read only once
         return None
     with path.open("rb") as file:
         start = file.read(8)

@@ -229,6 +229,10 @@ def test_the_order_of_axes_is_not_ignored_for_a_table(saved):
         read(saved(CLEAN), axes="channel,time")
 
 
+def test_a_name_like_the_first_bytes_of_parquet_is_a_name(saved):
+    assert "PAR1" in read(saved(CLEAN.replace("Lynx µ", "PAR1"), "light.dat")).X
+
+
 def test_names_stay_text_and_distinct(saved):
     content = '=A1,$x$,<b>,"a,b",µV,µV,NA\n1,5,3,2,5,6,1\n7,3,2,5,4,1,0\n2,8,1,1,7,5,2\n'
     assert list(read(saved(content)).X) == ["=A1", "$x$", "<b>", "a,b", "µV", "µV (2)", "NA"]
