@@ -2,13 +2,11 @@
 
     python benchmarks/spikes.py [--nwb session.nwb] [--settings BIN,SIGMA ...]
 
-The NWB file is by default the human recording under LINOCS_DATA, if that is set.
+An NWB file adds the edges of its units, beside those of chance.
 """
 
 import argparse
-import os
 import warnings
-from pathlib import Path
 
 import numpy as np
 from tables import publish
@@ -16,7 +14,7 @@ from tables import publish
 from linocs_ssm import infer_network, spike_rates, to_networkx
 
 UNITS, SECONDS, SEEDS = 20, 1200, range(3)
-SETTINGS = ["0.02,0.002", "0.05,0.005", "0.1,0.01", "0.05,0.0125", "0.05,0.05"]
+SETTINGS = ["0.05,0.005", "0.1,0.01", "0.05,0.025"]
 
 
 def simulate(seed, coupling, synchrony):
@@ -64,9 +62,8 @@ def recorded(trains, bin_size, sigma):
 
 
 def main():
-    folder = os.environ.get("LINOCS_DATA")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nwb", default=folder and Path(folder, "human_mtl_zheng2022", "session.nwb"))
+    parser.add_argument("--nwb")
     parser.add_argument("--settings", nargs="+", default=SETTINGS)
     arguments = parser.parse_args()
     trains = None
@@ -78,20 +75,20 @@ def main():
     rows = []
     for setting in arguments.settings:
         bin_size, sigma = map(float, setting.split(","))
-        real = recorded(trains, bin_size, sigma) if trains else [None]
-        rows.append(
-            [1000 * bin_size, 1000 * sigma, *simulated(bin_size, sigma), real[0], str(real[1:])[1:-1]]
-        )
-    publish(
-        "spikes",
-        "Spikes: the bin and the kernel",
+        rows.append([1000 * bin_size, 1000 * sigma, *simulated(bin_size, sigma)])
+        if trains:
+            real, *shifted = recorded(trains, bin_size, sigma)
+            rows[-1] += [real, np.mean(shifted)]
+    method = (
         f"Edges of `infer_network` at `fdr=0.05`. {UNITS} simulated units fire at 5 Hz for {SECONDS:,} "
         "seconds. Along 20 edges, one spike in ten causes another about 30 ms later, and 10 pairs share "
-        f"spikes without driving each other. Means of {len(SEEDS)} seeds. The recording is of human single "
-        "units. Shifting each by its own random lag leaves only edges of chance.",
-        ["Bin, ms", "`sigma`, ms", "True, of 20", "Reversed", "Synchronous", "Other", "Recording", "Shifted"],
-        rows,
+        f"spikes without driving each other. Means of {len(SEEDS)} seeds."
     )
+    header = ["Bin, ms", "`sigma`, ms", "True, of 20", "Reversed", "Synchronous pairs", "Other false"]
+    if trains:
+        method += " Shifting each unit of the recording by its own random lag leaves only edges of chance."
+        header += ["Recording", "Shifted"]
+    publish("spikes", "Spikes: the bin and the kernel", method, header, rows)
 
 
 if __name__ == "__main__":

@@ -23,14 +23,6 @@ def publish(section: str, title: str, method: str, header: Sequence[str], rows: 
     (SECTIONS / f"{section}.md").write_text(text, encoding="utf-8")
 
 
-def table(*columns):
-    print(f"\n{_line(columns)}\n|{' --- |' * len(columns)}")
-
-
-def row(*cells):
-    print(_line(cells), flush=True)
-
-
 def _line(cells):
     return f"| {' | '.join(map(_text, cells))} |"
 
