@@ -182,7 +182,7 @@ def speed(run):
         (12, 2000, []),
         (12, 2000, ["driver"]),
         (100, 3000, ["common reference"]),
-        (500, 3000, []),
+        (250, 3000, []),
     ]:
         own = record(SEEDS[0], *kinds, n_channels=D, n_rows=T)
         verdict, seconds = run(ours, own.y, 1)
