@@ -47,6 +47,14 @@ def test_a_pages_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_readmes_figures_stand_in_one_row_of_the_table_that_they_link_to():
+    rows = re.findall(r"^\| .*\((docs/benchmarks/.*\.md)\)(.*)$", manual.markdown(ROOT / "README.md"), re.M)
+    assert rows
+    for table, row in rows:
+        quoted, lines = set(re.findall(r"\d+\.\d+", row)), manual.markdown(ROOT / table).splitlines()
+        assert quoted and any(quoted <= set(re.findall(r"\d+\.\d+", line)) for line in lines), row
+
+
 def test_the_page_of_benchmarks_lists_every_table():
     text = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
     assert [

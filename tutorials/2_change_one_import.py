@@ -53,5 +53,5 @@ figure.savefig("2_change_one_import.png", dpi=85)
 # The stock fit reports rotations that fade within about ten steps, and the true ones never do. **After a
 # short fit, a decay time may describe the noise and the start, and not the system.** Given many more
 # iterations a stock latent model narrows the gap, since it has a term for measurement noise: the
-# [benchmarks](../docs/benchmarks.md) give it that time. In either fit, distrust the eigenvalue of an axis
-# along which a state hardly moves.
+# [benchmarks](../docs/benchmarks.md) compare longer fits, with ssm's newer version. In either fit, distrust
+# the eigenvalue of an axis along which a state hardly moves.
