@@ -183,6 +183,7 @@ def speed(run):
         (12, 2000, ["driver"]),
         (100, 3000, ["common reference"]),
         (250, 3000, []),
+        (500, 3000, []),
     ]:
         own = record(SEEDS[0], *kinds, n_channels=D, n_rows=T)
         verdict, seconds = run(ours, own.y, 1)
