@@ -169,7 +169,7 @@ def recorded():
         "Double pendulum": table("double_pendulum")[:4000],
         "Resting fMRI": table("fmri_rest_nitime"),
         "Worm, every fourth neuron": table("celegans_atanas2023")[:, ::4],
-        "Rat, the most active units": np.sqrt(counts[:, np.argsort(-counts.sum(0))[:8]].astype(float)),
+        "Rat, the most active units": np.sqrt(counts[:, np.argsort(counts.sum(0))[-8:]].astype(float)),
     }
     publish(
         "varying_recordings",

@@ -1,6 +1,7 @@
 """Find cycles: spectral lines, which stand out of their nearest neighbours as no damped oscillation does."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import fft, special
@@ -58,7 +59,7 @@ def _decorrelated(arrays: list[Array]) -> list[Array]:
 def _peaks(trials: list[Array], longest: int) -> list[float]:
     """The two frequencies that rise furthest above the median power around them."""
     size, width = fft.next_fast_len(2 * longest, real=True), 8 * NEIGHBOURS
-    power = sum(abs(fft.rfft(y.astype(np.float32), size, axis=0)) ** 2 for y in trials)
+    power: Any = sum(abs(fft.rfft(y.astype(np.float32), size, axis=0)) ** 2 for y in trials)
     power = np.pad(power, ((0, -len(power) % width), (0, 0)), "reflect").reshape(
         -1, width, trials[0].shape[1]
     )

@@ -134,7 +134,7 @@ def impute(
 
 def plain(*arrays: Array) -> list[Array]:
     """Writable, contiguous float64, so that each kernel is compiled once."""
-    return [np.require(array, float, "CW") for array in arrays]
+    return [np.require(array, float, ["C", "W"]) for array in arrays]
 
 
 def _draws(model: StateSpace, rows: Array, rng: Any, inputs: Array, operators: Array, count: int) -> Array:
@@ -179,7 +179,7 @@ def _forward(
 
 
 def _indices(operators: Array | None, n_rows: int) -> Array:
-    return np.zeros(n_rows, np.int64) if operators is None else np.require(operators, np.int64, "CW")
+    return np.zeros(n_rows, np.int64) if operators is None else np.require(operators, np.int64, ["C", "W"])
 
 
 def _apply(matrices: Array, operators: Array, vectors: Array) -> Array:

@@ -389,7 +389,8 @@ class LinearLinocs(LookaheadEstimator):
             given["margin"] = MARGIN[0], MARGIN[0]
         lags = 1 if isinstance(self.lags, str) else self.lags
         given["support"] = check_support(self.support, trials.labels, lags)
-        return Options(**given | {"horizon": fixed_horizon(self.weights, self.horizon)})
+        given["horizon"] = fixed_horizon(self.weights, self.horizon)
+        return Options(**given)
 
     # Predicting.
 

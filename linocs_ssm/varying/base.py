@@ -242,7 +242,8 @@ class PerStepEstimator(LookaheadEstimator):
     def _why_constant(self) -> str:
         hint = f"smoothness={self._runner_up_:.2g}" if self._runner_up_ else "smoothness="
         return (
-            "The data give no clear sign of change over time, so the operator is constant. "
+            "Change over time did not clearly help both to fill in and to forecast held-out rows, "
+            "so the operator is constant. "
             f"For a fit that changes all the same, pass {hint}."
         )
 

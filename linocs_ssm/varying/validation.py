@@ -107,7 +107,8 @@ class CrossValidation:
         makes it richer, so there the error decides between them.
         """
         if settings.changes:
-            return settings.n_operators, settings.selective, settings.ridge, self.errors[settings].sum()
+            richness = settings.n_operators, settings.selective, -settings.sparsity, settings.ridge
+            return *richness, self.errors[settings].sum()
         return settings.horizon, settings.ridge, settings.denoise
 
     def leader(self) -> Settings:

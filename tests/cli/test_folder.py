@@ -12,7 +12,7 @@ from linocs_ssm.cli import folder as module
 from linocs_ssm.cli.folder import publish
 
 # The forked child only renames files, so the parent's threads cannot block it.
-pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning", "ignore:os.fork:RuntimeWarning")
 
 USERS = {"notes.txt": b"mine", "graph-0.gexf": b"from Gephi", "figures/a.png": b"picture"}
 

@@ -95,7 +95,9 @@ def test_p_values_are_uniform_where_there_is_no_edge(case):
             y = signal.lfilter([1, 2, 2, 1], [1], rng.normal(size=y.shape), axis=0)
         X = y.reshape(-1, 6, D) if case == "short trials" else y
         fixed = {"shared_noise": int(case == "shared noise"), "drivers": 0, "lags": 1, "outliers": False}
-        p.extend(infer_network(X, **{} if case == "plain" else fixed | {"detrend": None}).p_values[OFF & ~EDGES])
+        p.extend(
+            infer_network(X, **{} if case == "plain" else fixed | {"detrend": None}).p_values[OFF & ~EDGES]
+        )
     assert stats.kstest(p, "uniform").pvalue > 0.01
     assert np.mean(np.array(p) < 0.05) < 0.09
 

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from functools import cache, partial
@@ -348,8 +349,11 @@ def test_numba_loads_at_the_first_fit_and_not_before():
 
 
 @pytest.mark.filterwarnings("ignore:X has a strong cycle")
-def test_the_double_pendulum_is_found_to_change(recordings):
-    model = TimeVaryingLinocs(max_horizon=4).fit(
-        np.loadtxt(recordings / "double_pendulum/data.csv", delimiter=",", skiprows=1)[:2500]
-    )
-    assert np.isfinite(model.smoothness_)
+def test_change_that_fills_in_a_pendulum_but_forecasts_it_no_better_is_left_to_the_user(recordings):
+    y = np.loadtxt(recordings / "double_pendulum/data.csv", delimiter=",", skiprows=1)
+    fitted, later = y[:2500], y[2500:4500]
+    constant = TimeVaryingLinocs(max_horizon=4).fit(fitted)
+    hint = float(re.search(r"pass smoothness=(\S+)\.$", constant.summary(), re.MULTILINE)[1])
+    changing = TimeVaryingLinocs(max_horizon=4, smoothness=hint).fit(fitted)
+    assert (1 - changing.heldout_["model"]).sum() < 0.75 * (1 - constant.heldout_["model"]).sum()
+    assert 1 - changing.score(later, steps=10) > 0.95 * (1 - constant.score(later, steps=10))

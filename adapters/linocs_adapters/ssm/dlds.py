@@ -151,7 +151,8 @@ class DLDS(LDS):
 
     Examples
     --------
-    >>> DLDS(10, 3, 2, dynamics_kwargs={"horizon": 8}).J
+    >>> import linocs_adapters.ssm as ssm
+    >>> ssm.DLDS(10, 3, 2, dynamics_kwargs={"horizon": 8}).J
     3
     """
 

@@ -49,7 +49,8 @@ class SLDS(ssm.SLDS):
 
     Examples
     --------
-    >>> model = SLDS(10, 3, 2, transitions="sticky", dynamics_kwargs={"max_radius": 1.0})
+    >>> import linocs_adapters.ssm as ssm
+    >>> model = ssm.SLDS(10, 3, 2, transitions="sticky", dynamics_kwargs={"max_radius": 1.0})
     >>> model.dynamics.As.shape
     (3, 2, 2)
     """
@@ -277,7 +278,8 @@ class LDS(SLDS, ssm.LDS):
 
     Examples
     --------
-    >>> model = LDS(10, 2, emissions="gaussian", dynamics_kwargs={"max_radius": 1.0})
+    >>> import linocs_adapters.ssm as ssm
+    >>> model = ssm.LDS(10, 2, emissions="gaussian", dynamics_kwargs={"max_radius": 1.0})
     >>> model.dynamics.As.shape
     (1, 2, 2)
     """

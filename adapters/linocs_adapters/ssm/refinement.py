@@ -51,9 +51,11 @@ def refine(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import linocs_adapters.ssm as ssm
     >>> from linocs_ssm import synthetic
     >>> y = synthetic.rotation(200, random_state=0).y
-    >>> better = refine(HMM(1, 2, observations="ar"), y, num_iters=2, horizon=10)
+    >>> better = ssm.refine(ssm.HMM(1, 2, observations="ar"), y, num_iters=2, horizon=10)
     >>> round(float(abs(np.linalg.eigvals(better.observations.As[0])).max()), 1)
     1.0
     """
