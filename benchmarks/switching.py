@@ -24,11 +24,11 @@ from linocs_ssm import LinearLinocs, synthetic
 from linocs_ssm.data.lags import companion
 from linocs_ssm.lookahead.running import one_thread
 
-SEEDS = range(3)
+SEEDS = range(10)
 TRAINING, HELD_OUT = 2000, 1000
 TRIALS = ("13_29", "13_30", "14_06", "14_14", "13_31", "14_20")
 VERSION = "PyPI release" if host.RELEASE else "repository version"
-PAIRS = f"Each pair is the stock fit, then ours with the import changed: medians of {len(SEEDS)} seeds."
+PAIRS = f"Each pair is the stock fit, then ours with the import changed: means of {len(SEEDS)} seeds."
 
 
 def fit(family, sizes, y, seed, options, num_iters, inputs=None, lags=1, **arguments):
@@ -100,12 +100,12 @@ def timed(job):
     return job(), time.process_time() - start
 
 
-def medians(measure, *arguments):
-    return np.median([measure(seed, *arguments) for seed in SEEDS], axis=0)
+def means(measure, *arguments):
+    return np.mean([measure(seed, *arguments) for seed in SEEDS], axis=0)
 
 
 def pairs(measure, stock=None, ours=()):
-    sides = medians(measure, stock), medians(measure, {} if ours == () else ours)
+    sides = means(measure, stock), means(measure, {} if ours == () else ours)
     return [" → ".join(f"{value:.3g}" for value in pair) for pair in zip(*sides, strict=True)]
 
 
@@ -220,10 +220,10 @@ def labels():
 
     method = f"""
 Twelve states on six trials from the CMU Graphics Lab Motion Capture Database, against the twelve action
-labels of Fox, Hughes, Sudderth and Jordan (2014). Medians of {len(SEEDS)} seeds.
+labels of Fox, Hughes, Sudderth and Jordan (2014). Means of {len(SEEDS)} seeds.
 """
     fits = {f"ssm's {VERSION}": None, "Ours, `horizon=1`": {"horizon": 1}, "Ours": {}}
-    rows = [[name, *medians(measure, options)] for name, options in fits.items()]
+    rows = [[name, *means(measure, options)] for name, options in fits.items()]
     publish(
         "switching_labels",
         "States against labelled actions",
@@ -291,13 +291,12 @@ def lgssm():
     method = f"""
 `LinearGaussianSSM(2, 10)` on {TRAINING:,} rows of a damped rotation, and {HELD_OUT:,} more for the
 likelihood. The noise is its standard deviation, and the latents' is 1. Both starts are followed by
-our class's EM, for 10 and
-for 100 iterations. Medians of {len(SEEDS)} seeds.
+our class's EM, for 10 and for 100 iterations. Means of {len(SEEDS)} seeds.
 """
     rows = []
     for noise in (1, 4):
         for name, from_data in (("dynamax's", False), ("from the data", True)):
-            errors, likelihoods = np.split(medians(measure, noise, from_data), 2)
+            errors, likelihoods = np.split(means(measure, noise, from_data), 2)
             rows.append(
                 [
                     noise,

@@ -28,15 +28,17 @@ RIDGES = (0.0, 0.003, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0)  # in units of a channel
 POOLINGS = (0.0, 0.5)
 LONGEST_AUTO = 32  # unless max_horizon says otherwise
 OPENING_HORIZON = 16
+SHORTEST_NOISY = 3  # steps that tell the two noises apart
 SCARCE = 0.3
 SCORED_STEPS = 10  # unless max_horizon or the natural horizon says otherwise
 EVIDENCE = 2.0  # z score of `smoothness`, either way, that is not put down to chance
 HOPELESS = 1.25  # error on the first block, over a neighbour's, at which a candidate is given up
 SUSTAINED = 16  # a natural horizon from which a state's noise counts as all in the measurement
 DWELL_SHARE = 0.3  # the longest horizon tried leaves a state this share of its windows
-# The solver's prior against large noise shares is far weaker than for one linear system. Within a state a
-# slow direction often varies less than the noise, and the full prior would have it decay at once.
-NOISE_PRIOR = 0.05
+# The solver's prior against large noise shares, over the horizon squared. Short windows need it, or A grows
+# to fit chance. At a long horizon it would make a slow direction decay at once, since within a state that
+# often varies less than the noise.
+NOISE_PRIOR = 16.0
 
 
 class Candidate(NamedTuple):
@@ -55,8 +57,13 @@ LEAST_SQUARES = Candidate(1, 0.0, "observed", 0.0)
 
 
 def opening(windows: Windows, settings: Settings, noisy: bool) -> Candidate:
-    """For states that are still forming: a long denoised horizon keeps noise from passing for a state."""
+    """For states that are still forming: a denoised horizon keeps noise from passing for a state.
+
+    It is the natural one. A longer one would add process noise, and a state that fits badly loses its rows.
+    """
     horizon = min(_longest(windows, settings), OPENING_HORIZON) if noisy else 1
+    if horizon > SHORTEST_NOISY and settings.horizon == "auto":
+        horizon = max(natural_horizon(windows.sums(horizon)), SHORTEST_NOISY)
     return Candidate(
         horizon if settings.horizon == "auto" else settings.horizon,
         0.0 if settings.ridge == "auto" else settings.ridge,
@@ -104,7 +111,8 @@ def fit_state(
 ) -> tuple[Dynamics, Candidate]:
     """The model, and the settings that it reached: sequential weights may stop at a shorter horizon."""
     descend = partial(solve, sums, ridge=candidate.ridge, anchor=candidate.anchor, constraints=constraints)
-    descend, models = partial(descend, noise_prior=NOISE_PRIOR, max_iter=max_iter, tol=tol), [start]
+    descend = partial(descend, noise_prior=NOISE_PRIOR / candidate.horizon**2, max_iter=max_iter, tol=tol)
+    models = [start]
     weights = settings.weights_upto(candidate.horizon)
     if not isinstance(weights, str):
         return descend(weights, start=start), candidate
@@ -135,8 +143,9 @@ def choose(
 
 
 def _search(folds: "_CrossValidation", group: list[int], sustained: bool) -> Candidate:
-    """By the shared rule. Among ties: the shortest horizon, or under measurement noise none shorter than the
-    natural one. Then the least error, with a small toll on each setting that is not the expected one.
+    """By the shared rule. Among ties, the horizon that the residuals call for: one step if they are white,
+    the natural one under measurement noise, and the longest if they are smooth, as the model is then too
+    simple. Then the least error, with a small toll on each setting that is not the expected one.
 
     The states were found with the held-out rows in view, which flatters fits that lean on a state's own rows.
     So states whose rows are few enough to want a ridge also pool, unless that is clearly worse.
@@ -148,7 +157,8 @@ def _search(folds: "_CrossValidation", group: list[int], sustained: bool) -> Can
     # In smooth data the denoised anchor would take quick dynamics for measurement noise.
     noisy = _is_noisy([folds.smoothness[k] for k in group])
     smooth = _is_noisy([-folds.smoothness[k] for k in group])
-    natural = max(natural, 3) if noisy else 1
+    natural = max(natural, SHORTEST_NOISY) if noisy else 1
+    expected = min(horizons, key=lambda h: (h < min(top if smooth else natural, top), h))
     grids: dict[str, Any] = {
         "horizon": horizons,
         "ridge": RIDGES,
@@ -194,7 +204,8 @@ def _search(folds: "_CrossValidation", group: list[int], sustained: bool) -> Can
         )
         return (
             c.ridge > 0 and not c.pooling,
-            c.horizon < min(natural, top) if noisy else c.horizon,
+            c.horizon < expected,
+            c.horizon > expected,
             errors[c].sum() * (1 + MARGIN[0]) ** unusual,
         )
 

@@ -31,6 +31,27 @@ def test_held_out_scores_beat_least_squares_and_the_summary_gives_both(model):
     assert all(f"{means[name]:.3g}" in model.summary() for name in ("model", "least_squares"))
 
 
+def short_noisy_visits(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(3, 3, 3)) / np.sqrt(12) + 0.6 * np.eye(3)
+    A *= 0.9 / abs(np.linalg.eigvals(A)).max(1)[:, None, None]
+    states = np.cumsum((rng.random(2000) < 0.1) * rng.integers(1, 3, 2000)) % 3
+    x = rng.normal(size=(2000, 3))
+    for t in range(1, len(x)):
+        x[t] += A[states[t]] @ x[t - 1]
+    return A, rng.normal(x, 0.4 * x.std(0))
+
+
+def test_short_noisy_visits_starve_no_state_and_on_average_give_better_operators_than_one_step():
+    errors = []
+    for A, y in map(short_noisy_visits, range(4)):
+        models = [SwitchingLinocs(3, n_restarts=1, **own).fit(y) for own in ({}, {"horizon": 1, "ridge": 0})]
+        assert np.bincount(models[0].states_, minlength=3).min() > 150
+        errors.append([np.linalg.norm(own.A_[:, None] - A, axis=(2, 3)).min(1).mean() for own in models])
+    ours, one_step = np.mean(errors, axis=0)
+    assert ours < one_step
+
+
 def test_linear_data_get_one_state():
     assert SwitchingLinocs().fit(synthetic.rotation(400, random_state=0).y).n_states_ == 1
 
