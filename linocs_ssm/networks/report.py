@@ -86,7 +86,8 @@ def _be(number: int) -> str:
 
 def _allowances(network: Any) -> list[str]:
     def share(name: str) -> str:
-        return f"{network.removed[name][network.scales > 0].mean():.0%} of a channel's variance on average"
+        mean = network.removed[name][network.scales > 0].mean()
+        return f"{f'{mean:.0%}' if mean >= 0.01 else 'under 1%'} of a channel's variance on average"
 
     lines = []
     if "channel noise" in network.removed:

@@ -17,6 +17,7 @@ from linocs_ssm.plots.drawing import COLOURS, GREY, add_legend, add_title, open_
 
 WIDTH = 13  # inches
 MOST_LABELS = 40
+VISIBLE = 0.01  # the least share of a channel's variance that shows as a bar
 
 
 def findings(network: Network, *, fdr: float = 0.05, regions: Mapping[Any, Any] | None = None) -> Figure:
@@ -58,7 +59,8 @@ def findings(network: Network, *, fdr: float = 0.05, regions: Mapping[Any, Any] 
         upper = [partial(structure.network, edges), partial(_weights, edges)]
     upper += [partial(_links, links, labels)] * bool(links.any())
     flags = np.vstack(network.outliers) if isinstance(network.outliers, list) else network.outliers
-    lower: list[Callable[..., Any]] = [partial(_removed, network, labels)] * bool(network.removed)
+    shows = any(share.max() >= VISIBLE for share in network.removed.values())
+    lower: list[Callable[..., Any]] = [partial(_removed, network, labels)] * shows
     lower += [partial(_loadings, network, labels)] * bool(network.drivers.size + network.shared_noise.size)
     lower += [partial(_outliers, flags, labels)] * bool(flags.any())
 

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import networkx as nx
@@ -183,6 +184,13 @@ def test_links_within_a_step_are_an_undirected_graph_and_the_summary_doubts_the_
     assert not reported(network).any() and "No edge is supported" in network.summary()
     titles = [ax.get_title() for ax in plots.findings(network).axes]
     assert titles[:2] == ["No edge is supported", "Within one step: 1 link"]
+
+
+@pytest.mark.parametrize(("share", "said", "drawn"), [(0.002, "under 1%", False), (0.2, "20%", True)])
+def test_noise_too_slight_to_see_gets_no_empty_panel(share, said, drawn):
+    network = replace(network_with(), removed={"channel noise": np.full(D, share)})
+    assert f"noise, {said} of" in network.summary()
+    assert ("What was allowed for" in [ax.get_title() for ax in plots.findings(network).axes]) is drawn
 
 
 def test_each_allowance_can_be_switched_off():
