@@ -87,7 +87,8 @@ def _be(number: int) -> str:
 def _allowances(network: Any) -> list[str]:
     def share(name: str) -> str:
         mean = network.removed[name][network.scales > 0].mean()
-        return f"{f'{mean:.0%}' if mean >= 0.01 else 'under 1%'} of a channel's variance on average"
+        amount = f"{mean:.0%}" if mean >= 0.01 else "under 1%"
+        return f"{amount} of a channel's variance on average"
 
     lines = []
     if "channel noise" in network.removed:

@@ -158,34 +158,26 @@ def _search(folds: "_CrossValidation", group: list[int], sustained: bool) -> Can
     noisy = _is_noisy([folds.smoothness[k] for k in group])
     smooth = _is_noisy([-folds.smoothness[k] for k in group])
     natural = max(natural, SHORTEST_NOISY) if noisy else 1
-    expected = min(horizons, key=lambda h: (h < min(top if smooth else natural, top), h))
+    wanted = top if smooth else min(natural, top)
+    expected = next(h for h in horizons if h >= wanted)
     grids: dict[str, Any] = {
         "horizon": horizons,
         "ridge": RIDGES,
         "pooling": POOLINGS if len(folds.states) > 1 and settings.ridge == "auto" else (0.0,),
         "anchor": ("observed", "denoised") if noisy else ("observed",),
     }
-    largest = folds.states[group[np.argmax(counts)]]
-    start = opening(largest, settings, noisy)
-    if settings.ridge == "auto":
-        start = start._replace(ridge=_scarcity(largest))
+    ridge = _scarcity(folds.states[group[np.argmax(counts)]]) if settings.ridge == "auto" else settings.ridge
     if sustained and noisy:  # each step averages more noise out, so the longest need only beat the shortest
         grids |= {"horizon": sorted({horizons[0], top}), "anchor": ["denoised"]}
-        grids |= {} if start.ridge else {"ridge": [0.0], "pooling": [0.0]}
+        grids |= {} if ridge else {"ridge": [0.0], "pooling": [0.0]}
+    near = {"horizon": wanted, "ridge": ridge, "pooling": ridge > 0.02}
+    usual = {name: grids[name][abs(np.subtract(grids[name], at)).argmin()] for name, at in near.items()}
+    usual["anchor"] = grids["anchor"][-1]
     grids = {name: grid for name, grid in grids.items() if getattr(settings, name) == "auto"}
-    if settings.pooling != "auto":
-        start = start._replace(pooling=settings.pooling)
-    near: dict[str, float] = {
-        "horizon": top if smooth else natural,
-        "ridge": start.ridge,
-        "pooling": start.ridge > 0.02,
-    }
-    nearest = {
-        name: grids[name][abs(np.subtract(grids[name], at)).argmin()]
-        for name, at in near.items()
-        if name in grids
-    }
-    start, errors = start._replace(**nearest, anchor=grids.get("anchor", [start.anchor])[-1]), {}
+    start = Candidate(
+        *(usual[name] if name in grids else getattr(settings, name) for name in Candidate._fields)
+    )
+    errors = {}
 
     def evaluate(candidate: Candidate, neighbour: Candidate | None) -> Array:
         """By state and block. Each state counts by its rows, however noisy it is."""
